@@ -1,0 +1,39 @@
+"""Names for array types, and the passes over sorted rows that several parts need."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+
+def run_starts(*keys: Array) -> Array:
+    """True at each row where any key differs from the row before."""
+    starts = np.zeros(len(keys[0]), dtype=bool)
+    starts[:1] = True
+    for key in keys:
+        starts[1:] |= key[1:] != key[:-1]
+    return starts
+
+
+def offsets(counts: Array) -> Array:
+    """Where each of these consecutive runs begins, followed by the total."""
+    result = np.zeros(len(counts) + 1, dtype=np.int64)
+    np.cumsum(counts, out=result[1:])
+    return result
+
+
+def positions_within(counts: Array) -> Array:
+    """0, 1, ... within each run of these lengths."""
+    bounds = offsets(counts)
+    return np.arange(bounds[-1]) - np.repeat(bounds[:-1], counts)
+
+
+def transposed(matrices: Array) -> Array:
+    return np.swapaxes(matrices, -1, -2)
+
+
+def applied(matrices: Array, vectors: Array) -> Array:
+    """Each matrix of a stack times its vector."""
+    return np.einsum("...ij,...j->...i", matrices, vectors)

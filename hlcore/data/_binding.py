@@ -1,0 +1,147 @@
+"""Matches a model with data: its observables, limits, transforms, columns and categories."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hlcore import _checks as check
+from hlcore._arrays import Array
+from hlcore._errors import DataError, counted, listed, suggestion, warn
+from hlcore.data._dataset import Dataset
+from hlcore.model._expressions import ColumnUse, Formula
+from hlcore.model._model import Model
+from hlcore.model._scales import TRANSFORMS, quietly
+
+MAX_CATEGORIES = 50
+
+
+def bind(model: Model, data: Dataset) -> tuple[Model, Dataset]:
+    """The model with an effect for each category, and the data in the model's terms."""
+    check.instance(model, "model", Model, "Read a model file with hlcore.read_model.")
+    check.instance(data, "data", Dataset, "Read a file or a DataFrame with hlcore.read_data.")
+    for use in model._columns:
+        require_column(model, use, list(data.covariates))
+    data = _with_compartments(_with_observables(data, tuple(model.observations)), model.states)
+    return _with_categories(model, data), censor_at_limits(model, data)
+
+
+def require_column(model: Model, use: ColumnUse, columns: list[str]) -> None:
+    if use.column in columns:
+        return
+    in_equations = use in model._system.columns.values()
+    known = [*model._system.names, *columns] if in_equations else columns
+    what = "is not defined, and is not a column of the data" if in_equations else "is not a column of the data"
+    raise DataError(use.place.describe(f"{use.column!r} {what}", suggestion(use.column, known)))
+
+
+def covariate_values(data: Dataset, effect: str, formula: Formula) -> Array:
+    columns = {name: data.column(use) for name, use in formula.names.items()}
+    values = np.broadcast_to(formula(columns), data.time.shape)
+    if not np.isfinite(values).all():
+        row = int(np.argmin(np.isfinite(values)))
+        inputs = listed(f"{name} = {column[row]:g}" for name, column in columns.items())
+        raise DataError(f"The covariate of {effect!r} is {values[row]} at {data.where(row)} ({inputs}).")
+    return values
+
+
+def transformed(model: Model, observable: Array, values: Array) -> Array:
+    """Values on the scale of their observables' transforms."""
+    return _rescaled(model, observable, values, "forward")
+
+
+def untransformed(model: Model, observable: Array, values: Array) -> Array:
+    return _rescaled(model, observable, values, "inverse")
+
+
+def _rescaled(model: Model, observable: Array, values: Array, direction: str) -> Array:
+    result = np.array(values, dtype=float, order="C")
+    for position, observation in enumerate(model.observations.values()):
+        if observation.transform is not None:
+            mine = observable == position
+            function = getattr(TRANSFORMS[observation.transform], direction)
+            result[..., mine] = quietly(function, result[..., mine])
+    return result
+
+
+def declared_limits(model: Model, observable: Array, side: str) -> Array:
+    """The `lower_limit` or `upper_limit` of each row's observable, or NaN."""
+    limits = [getattr(observation, side) for observation in model.observations.values()]
+    return np.array([*limits, None], dtype=float)[observable]
+
+
+def censor_at_limits(model: Model, data: Dataset) -> Dataset:
+    for side, sign in (("lower_limit", 1), ("upper_limit", -1)):
+        if all(getattr(observation, side) is None for observation in model.observations.values()):
+            continue
+        limit = declared_limits(model, data.observable, side)
+        # A row that is censored already keeps its own limit, such as <20 under a limit of 50.
+        beyond = (sign * data.value <= sign * limit) & (data.censored == 0)
+        if beyond.any():
+            censored = np.where(beyond, sign, data.censored).astype(np.int8)
+            data = replace(data, value=np.where(beyond, limit, data.value), censored=censored)
+    return data
+
+
+def _with_observables(data: Dataset, wanted: tuple[str, ...]) -> Dataset:
+    if data.observables == wanted:
+        return data
+    for position, name in enumerate(data.observables):
+        if name not in wanted and (count := np.count_nonzero(data.observable == position)):
+            warn(f"The model has no observable {name!r}: its {counted(count, 'value')} are left out.")
+    positions = [wanted.index(name) if name in wanted else -1 for name in data.observables]
+    observable = np.array([*positions, -1], dtype=np.int32)[data.observable]
+    kept = observable >= 0
+    return replace(
+        data,
+        observables=wanted,
+        observable=observable,
+        value=np.where(kept, data.value, np.nan),
+        censored=data.censored * kept,
+    )
+
+
+def _with_compartments(data: Dataset, states: tuple[str, ...]) -> Dataset:
+    if data.doses is None or data.compartments == states:
+        return data
+    positions = np.zeros(max(len(data.compartments), 1), dtype=np.int32)
+    for position in np.unique(data.doses.compartment[data.doses.amount > 0]):
+        name = data.compartments[position]
+        if name not in states:
+            raise DataError(f"The data hold doses into {name!r}, which is not a state of this model.")
+        positions[position] = states.index(name)
+    doses = data.doses._replace(compartment=positions[data.doses.compartment])
+    return replace(data, doses=doses, compartments=states)
+
+
+def categories(data: Dataset, column: str) -> list[str]:
+    values, levels = data.covariates[column]
+    present = np.unique(values[~np.isnan(values)])
+    return sorted(levels[int(k)] for k in present) if levels else [f"{k:.15g}" for k in present]
+
+
+def _with_categories(model: Model, data: Dataset) -> Model:
+    parameters = dict(model.parameters)
+    for owner, parameter in model.parameters.items():
+        if all(effect.reference is None for effect in parameter.effects.values()):
+            continue
+        effects = {}
+        for name, effect in parameter.effects.items():
+            if effect.reference is None:
+                effects[name] = effect
+                continue
+            (column,) = model._covariates[name].names
+            found = categories(data, column)
+            if effect.reference not in found:
+                raise DataError(
+                    f"The reference of {name!r}, {effect.reference!r}, is not in column "
+                    f"{column!r}. {suggestion(effect.reference, found)}"
+                )
+            if len(found) > MAX_CATEGORIES:
+                raise DataError(f"Column {column!r} is past the limit of {MAX_CATEGORIES} categories.")
+            for level in found:
+                if level != effect.reference:
+                    quote = '"' if "'" in level else "'"
+                    indicator = f"`{column}` == {quote}{level}{quote}"
+                    effects[f"{name}_{level}"] = replace(effect, covariate=indicator, reference=None)
+        parameters[owner] = replace(parameter, effects=effects)
+    return model if parameters == model.parameters else replace(model, parameters=parameters)

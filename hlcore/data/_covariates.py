@@ -1,0 +1,77 @@
+"""The columns that are left once the roles are taken."""
+
+import numpy as np
+
+from hlcore._errors import counted, listed, suggestion, warn
+from hlcore.data._binding import bind, categories, covariate_values
+from hlcore.data._dataset import Covariate, Dataset
+from hlcore.data._numbers import NumberReader
+from hlcore.data._roles import matching
+from hlcore.model._model import Model
+
+_TRUTHS = {"true": 1.0, "false": 0.0}
+
+
+def read_covariates(reader: NumberReader, described: dict[str, str], model: Model) -> dict[str, Covariate]:
+    """Every such column, under the name that the model uses. Adds their roles to `described`."""
+    table = reader.table
+    spare = [name for name in table.names if name and name not in described]
+    spare = [name for name in spare if name not in model.data.ignore]
+    as_number = {use.column for use in model._columns if use.level is None}
+    covariates = {}
+    for name in dict.fromkeys(use.column for use in model._columns):
+        found = [name] if name in table.names else matching(name, spare)
+        if len(found) != 1:
+            continue
+        column = found[0]
+        covariates[name] = _read(reader, column)
+        described.setdefault(column, "categories" if covariates[name].levels else "covariate")
+        if name in as_number and covariates[name].levels:
+            reading = reader.read(column)
+            if np.isnan(reading.value).all():
+                continue  # categories throughout, for which `Dataset.column` has the better advice
+            covariates[name] = Covariate(reader.numbers(column))
+    # The unused ones are kept for plots, and for other models of the same data.
+    for column in spare:
+        if column not in described and table.names.count(column) == 1:
+            covariates[column] = _read(reader, column)
+    return covariates
+
+
+def _read(reader: NumberReader, column: str) -> Covariate:
+    if column != reader.table.id_column:
+        reading = reader.read(column)
+        if not (reading.is_text | reading.is_ambiguous | (reading.side != 0)).any():
+            return Covariate(reading.value)
+    codes, labels = reader.table.labels(column)
+    if {label.casefold() for label in labels} <= _TRUTHS.keys():
+        return Covariate(np.array([*(_TRUTHS[label.casefold()] for label in labels), np.nan])[codes])
+    return Covariate(np.where(codes < 0, np.nan, codes), tuple(labels))
+
+
+def check_covariates(data: Dataset, model: Model) -> tuple[str, ...]:
+    """Raises for what the model cannot use. Warns of, and returns, what it had to assume."""
+    for use in model._system.columns.values():
+        data.column(use)
+    for effect, formula in bind(model, data)[0]._covariates.items():
+        covariate_values(data, effect, formula)
+
+    notes = []
+    for name in dict.fromkeys(use.column for use in model._columns):
+        values, levels = data.covariates[name]
+        if len(gaps := np.flatnonzero(np.isnan(values))):
+            side = "previous" if data.carry == "forward" else "next"
+            notes.append(
+                f"Column {name!r} is missing on {counted(len(gaps), 'row')} (first: {data.where(gaps[0])}). "
+                f"Each takes that subject's {side} value, or failing that its nearest."
+            )
+        if len({level.casefold() for level in levels}) < len(levels):
+            notes.append(f"Column {name!r} has categories that differ in case alone: {listed(levels, 10)}.")
+    for use in model._columns:
+        if use.level is not None and data.covariates[use.column].levels:
+            present = categories(data, use.column)
+            if use.level not in present:
+                notes.append(f"No row has {use.column} equal to {use.level!r}. {suggestion(use.level, present)}")
+    for note in notes:
+        warn(note)
+    return tuple(notes)

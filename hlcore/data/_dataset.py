@@ -1,0 +1,172 @@
+"""Trial data, validated and packed: one entry for each row, by subject and then by time."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from hlcore._arrays import Array, run_starts
+from hlcore._errors import DataError, counted, listed, suggestion
+from hlcore.model._expressions import ColumnUse
+
+
+class Covariate(NamedTuple):
+    """A column's numbers, or for text the positions of its cells in `levels`. NaN is missing."""
+
+    values: Array
+    levels: tuple[str, ...] = ()
+
+
+class Doses(NamedTuple):
+    amount: Array  # 0 on a row with no dose
+    rate: Array  # 0 for a bolus
+    compartment: Array  # a position in `Dataset.compartments`
+    additional: Array
+    interval: Array
+    reset: Array
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Dataset:
+    """What `read_data` and `simulate` return. It is immutable, and `to_frame` shows its rows."""
+
+    ids: tuple[str, ...]
+    observables: tuple[str, ...]
+    subject: Array  # a position in `ids`
+    time: Array
+    observable: Array  # a position in `observables`, or -1 on a row with no observation
+    value: Array  # in the data's own units; the limit, where censored
+    censored: Array  # 1: the value is an upper bound; -1: a lower bound
+    line: Array  # where each row came from, for messages
+    far_end: Array | None = None  # the other end of a censored interval, or NaN
+    lower_limit: Array | None = None  # each row's assay limits where they are known, or NaN
+    upper_limit: Array | None = None
+    covariates: Mapping[str, Covariate] = field(default_factory=dict)
+    doses: Doses | None = None
+    compartments: tuple[str, ...] = ()
+    carry: str = "forward"
+    line_word: str = "row"
+    roles: Mapping[str, str] = field(default_factory=dict)  # column -> what it was read as
+    skipped: Mapping[str, int] = field(default_factory=dict)  # reason -> count
+    notes: tuple[str, ...] = ()
+    redraws: int = 0  # simulated subjects that were drawn again
+
+    def __post_init__(self) -> None:
+        arrays = [*vars(self).values(), *(self.doses or ()), *(c.values for c in self.covariates.values())]
+        for array in arrays:
+            if isinstance(array, np.ndarray):
+                array.flags.writeable = False
+
+    def __repr__(self) -> str:
+        return (
+            f"<Dataset: {counted(self.n_subjects, 'subject')}, "
+            f"{counted(self.n_observations, 'observation')} of {listed(self.observables)}>"
+        )
+
+    @property
+    def n_subjects(self) -> int:
+        return len(self.ids)
+
+    @property
+    def n_observations(self) -> int:
+        return int(np.count_nonzero(self.observable >= 0))
+
+    @cached_property
+    def observed(self) -> Array | slice:
+        """An index of the rows that hold an observation."""
+        return slice(None) if self.n_observations == len(self.time) else np.flatnonzero(self.observable >= 0)
+
+    def where(self, row: int) -> str:
+        return f"subject {self.ids[self.subject[row]]}, {self.line_word} {self.line[row]}"
+
+    def take(self, rows: Array) -> "Dataset":
+        """The given rows, which must leave the data sorted. Subjects with none are dropped."""
+        arrays: dict[str, Any] = {
+            part.name: column[rows]
+            for part in fields(self)
+            if isinstance(column := getattr(self, part.name), np.ndarray)
+        }
+        starts = run_starts(arrays["subject"])
+        arrays["ids"] = tuple(self.ids[k] for k in arrays["subject"][starts])
+        arrays["subject"] = (np.cumsum(starts) - 1).astype(np.int32)
+        return replace(
+            self,
+            **arrays,
+            covariates={name: c._replace(values=c.values[rows]) for name, c in self.covariates.items()},
+            doses=self.doses and Doses(*(column[rows] for column in self.doses)),
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """The tidy form, which `read_data` reads back."""
+        columns: dict[str, Any] = {
+            "id": np.array(self.ids, dtype=object)[self.subject],
+            "time": self.time,
+            "observable": np.array([*self.observables, None], dtype=object)[self.observable],
+            "value": self.value,
+            "censored": self.censored,
+        }
+        if self.far_end is not None:
+            columns["limit"] = self.far_end
+        if (doses := self.doses) is not None:
+            dosed = doses.amount > 0
+            columns["amt"] = doses.amount
+            columns["cmt"] = np.where(dosed, np.array([*self.compartments, ""])[doses.compartment], None)
+            optional = {"rate": doses.rate, "addl": doses.additional, "ii": doses.interval}
+            columns |= {name: column for name, column in optional.items() if column.any()}
+            columns["evid"] = np.select([doses.reset, dosed, self.observable < 0], [3 + dosed, 1, 2], 0)
+        for name, (values, levels) in self.covariates.items():
+            if levels:
+                values = np.array([*levels, None], dtype=object)[np.nan_to_num(values, nan=-1).astype(int)]
+            columns[f"{name}_covariate" if name in columns else name] = values
+        return pd.DataFrame(columns, copy=True)
+
+    def column(self, use: ColumnUse) -> Array:
+        """A covariate on every row, as the model uses it. Gaps take the subject's adjacent value."""
+        if use.column not in self.covariates:
+            advice = suggestion(use.column, self.covariates)
+            raise DataError(use.place.describe(f"The data have no column {use.column!r}", advice))
+        values, levels = self.covariates[use.column]
+        values = self._filled(use.column, values)
+        if use.level is not None:
+            return (values == level_code(use, levels)) * 1.0
+        if not levels:
+            return values
+        numbers = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").to_numpy(float)
+        numbers = numbers[values.astype(int)]
+        if len(text := np.flatnonzero(~np.isfinite(numbers))):
+            word = levels[int(values[text[0]])]
+            raise DataError(
+                f"Column {use.column!r} holds the text {word!r} where a number belongs "
+                f"({self.where(text[0])}). For categories, write {use.column} == {word!r}, or give "
+                "the effect a reference category."
+            )
+        return numbers
+
+    def _filled(self, name: str, values: Array) -> Array:
+        if not np.isnan(values).any():
+            return values
+        first, second = ("ffill", "bfill") if self.carry == "forward" else ("bfill", "ffill")
+        filled = pd.Series(values).groupby(self.subject).transform(first)
+        filled = filled.groupby(self.subject).transform(second).to_numpy()
+        if len(lacking := np.flatnonzero(np.isnan(filled) & run_starts(self.subject))):
+            raise DataError(
+                f"Column {name!r} has no value at all for {counted(len(lacking), 'subject')}: "
+                f"{'; '.join(self.where(row) for row in lacking[:10])}. Fill it in, or leave "
+                "them out with [data] filter."
+            )
+        return filled
+
+
+def level_code(use: ColumnUse, levels: tuple[str, ...]) -> float:
+    """What a covariate's values hold where its cell is `use.level`."""
+    if levels:
+        # A category that is absent is legitimate in a subset of the data, and matches nothing.
+        return levels.index(use.level) if use.level in levels else -1
+    try:
+        return float(str(use.level))
+    except ValueError:
+        problem = f"Column {use.column!r} holds numbers, which cannot equal {use.level!r}"
+        raise DataError(use.place.describe(problem)) from None

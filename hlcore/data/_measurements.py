@@ -1,0 +1,235 @@
+"""The measured values of a table: which observable each is, and whether it is censored."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from hlcore._arrays import Array
+from hlcore._errors import DataError, listed, nearest
+from hlcore.data._binding import declared_limits, transformed
+from hlcore.data._events import Events, state_position
+from hlcore.data._numbers import NumberReader
+from hlcore.data._roles import folded, matching, named_column
+from hlcore.data._table import Table
+from hlcore.model._data_format import CENSORING_SIDES
+from hlcore.model._model import Model
+from hlcore.model._scales import TRANSFORMS
+
+_USUAL_FLAGS = CENSORING_SIDES | {"1": 1, "-1": -1, "0": 0, "true": 1, "false": 0, "yes": 1, "no": 0}
+
+
+class Measurements(NamedTuple):
+    """What one value column holds, by row of the table."""
+
+    observable: Array  # -1 where there is no observation
+    value: Array
+    censored: Array
+    far_end: Array
+    lower_limit: Array
+
+
+def value_columns(table: Table, roles: Mapping[str, str], model: Model) -> dict[str, list[str]]:
+    """The observables that each value column holds."""
+    columns: dict[str, list[str]] = {}
+    for name, observation in model.observations.items():
+        own = matching(name, table.names)
+        if observation.column is not None:
+            column = named_column(observation.column, table.names, f"the column of {name!r}")
+        elif "value" in roles:
+            column = roles["value"]
+        elif len(own) == 1:
+            column = own[0]
+        else:
+            raise DataError(
+                f"The data have no 'value' column, and none for {name!r}. Name it with value = \"...\" "
+                f'under [data], or with column = "..." under [observations]. The columns are: '
+                f"{listed(filter(None, table.names), 30)}."
+            )
+        columns.setdefault(column, []).append(name)
+    return columns
+
+
+class MeasurementReader:
+    def __init__(self, reader: NumberReader, roles: Mapping[str, str], model: Model, events: Events) -> None:
+        self._reader, self._table, self._roles = reader, reader.table, roles
+        self._model, self._events = model, events
+        self._names = list(model.observations)
+        self.columns = value_columns(reader.table, roles, model)
+        self.described: dict[str, str] = {}  # column -> what it was read as
+
+    def read(self, column: str) -> Measurements:
+        table, model, names = self._table, self._model, self.columns[column]
+        self.described[column] = f"values of {listed(names)}"
+        reading = self._reader.read(column)
+        flags = self._flags(column)
+        filled = ~np.isnan(reading.value) | (reading.side != 0) | reading.is_text | reading.is_ambiguous
+        zero_on_dose = self._events.zero_is_blank & (reading.value == 0)
+        candidate = self._events.may_observe & ~zero_on_dose
+        flagged = np.logical_or.reduce([flag != 0 for flag in flags.values()]) if flags else False
+        present = candidate & (filled | flagged)
+        self._reader.report(column, reading, candidate)
+        table.skip(candidate & ~present & ~self._events.zero_is_blank & self._expects_value(), f"no value in {column!r}")
+        observable = self._observables(column, present)
+        observable[reading.is_text | reading.is_ambiguous] = -1
+
+        flag, row_limit = np.zeros(len(table), np.int8), np.full(len(table), np.nan)
+        for name in names:
+            mine = observable == self._names.index(name)
+            if name in flags:
+                flag[mine] = flags[name][mine]
+            if (stated := model.observations[name].limit_column) is not None:
+                stated = named_column(stated, table.names, f"the limit_column of {name!r}")
+                self.described[stated] = f"lower limits of {name}"
+                row_limit[mine] = self._reader.numbers(stated, mine)[mine]
+        table.fault(flag * reading.side < 0, column, "contradicts the row's censoring flag.")
+        value, censored = self._at_limits(observable, reading.value, reading.side, flag, row_limit)
+        self._check_values(column, observable, value, censored)
+        far_end = self._far_ends(observable, value, censored)
+        return Measurements(observable, value, censored, far_end, row_limit)
+
+    def _expects_value(self) -> Array | bool:
+        """False on the rows of a tidy file that only change covariates."""
+        return ~self._table.is_blank(self._roles["observable"]) if "observable" in self._roles else True
+
+    def _flags(self, column: str) -> dict[str, Array]:
+        """The censoring flags of each of the column's observables that has any."""
+        sources: dict[str, str] = {}
+        for name in self.columns[column]:
+            stems = {folded(name), folded(column)}
+            words = ("cens", "censor", "censored", "blq")
+            spellings = {text for stem in stems for word in words for text in (stem + word, word + stem)}
+            own = [k for k in self._table.names if folded(k) in spellings and k not in self._model.data.ignore]
+            if (stated := self._model.observations[name].censored_column) is not None:
+                sources[name] = named_column(stated, self._table.names, f"the censored_column of {name!r}")
+            elif "censored" in self._roles and len(self.columns) == 1:
+                sources[name] = self._roles["censored"]
+            elif own:
+                sources[name] = own[0]
+            elif "censored" in self._roles and self._read_flags(self._roles["censored"]).any():
+                raise DataError(
+                    f"Column {self._roles['censored']!r} does not say which marker it censors. Give that "
+                    f'observation censored_column = "{self._roles["censored"]}".'
+                )
+        read = {source: self._read_flags(source) for source in set(sources.values())}
+        self.described |= dict.fromkeys(read, "censoring flags")
+        return {name: read[source] for name, source in sources.items()}
+
+    def _read_flags(self, column: str) -> Array:
+        stated = {_code(code): CENSORING_SIDES[side] for code, side in self._model.data.censored_codes.items()}
+        codes, labels = self._table.labels(column)
+        unknown = 9
+        sides = [(_USUAL_FLAGS | stated).get(_code(label), unknown) for label in labels]
+        flags = np.array([*sides, 0], dtype=np.int8)[codes]
+        self._table.fault(
+            (flags == unknown) & self._events.may_observe,
+            column,
+            'is not a censoring code. Say what it means under [data], as in censored_codes = { 2 = "right" }.',
+        )
+        return flags * (flags != unknown)
+
+    def _observables(self, column: str, present: Array) -> Array:
+        table, names = self._table, self.columns[column]
+        declared = {_code(code): name for name in names if (code := self._model.observations[name].code)}
+        source = self._roles.get("observable") or self._roles.get("compartment")
+        alone = len(names) == 1 and not declared
+        if source is None or (alone and len(self.columns) > 1):
+            if not alone:
+                raise DataError(
+                    f"Column {column!r} holds {listed(names)}, but no 'observable' column says which is "
+                    'which. Name one with observable = "..." under [data], or give each its own column.'
+                )
+            return np.where(present, self._names.index(names[0]), -1).astype(np.int32)
+
+        codes, labels = table.labels(source)
+        occurs = np.bincount(codes[present] + 1, minlength=len(labels) + 1)[1:] > 0
+        by_compartment = "observable" not in self._roles
+        meanings = [self._meaning(label, names, declared, by_compartment) for label in labels]
+        if alone and occurs.sum() == 1 and (by_compartment or _code(labels[occurs.argmax()]).isdecimal()):
+            meanings[occurs.argmax()] = names[0]
+        positions = [-1 if name is None else self._names.index(name) for name in meanings]
+        observable = np.array([*positions, self._names.index(names[0]) if alone else -1], np.int32)[codes]
+        observable[~present] = -1
+        table.fault(present & (observable < 0) & (codes < 0), source, "does not say which observable this is.")
+        for position in np.flatnonzero(occurs):
+            label, name = labels[position], meanings[position]
+            if name is None:
+                guess = f" Did you mean {match!r}?" if (match := nearest(label, names)) else ""
+                table.fault(
+                    present & (codes == position),
+                    source,
+                    f'is not among the observables ({listed(names)}).{guess} Give one code = "{label}", or '
+                    f"leave these rows out with [data] filter = \"`{source}` != '{label}'\".",
+                )
+            elif name != label:
+                table.notes.append(f"{source} = {label} was read as {name}.")
+        return observable
+
+    def _meaning(self, label: str, names: list[str], declared: Mapping[str, str], by_compartment: bool) -> str | None:
+        if _code(label) in declared:
+            return declared[_code(label)]
+        names = [name for name in names if name not in declared.values()]
+        if len(found := matching(label, names)) == 1:
+            return found[0]
+        if by_compartment:  # the observable that looks at this state alone
+            system = self._model._system
+            if (position := state_position(label, system.states)) >= 0:
+                seen = [system.graph.variables[node] & set(system.states) for node in system.predictions]
+                found = [name for name in names if seen[self._names.index(name)] == {system.states[position]}]
+            return found[0] if len(found) == 1 else None
+        in_order = {str(number): name for number, name in enumerate(names, 1)}
+        return None if declared else in_order.get(_code(label))
+
+    def _at_limits(self, observable: Array, value: Array, side: Array, flag: Array, row_limit: Array) -> tuple[Array, Array]:
+        """`<20` carries its own limit. Any other value at or beyond a limit is moved onto it."""
+        value = np.where(observable >= 0, value, np.nan)
+        censored = np.where(side != 0, side, flag) * (observable >= 0)
+        own_limit = (side != 0) & ~np.isnan(value)
+        lower = np.where(np.isnan(row_limit), declared_limits(self._model, observable, "lower_limit"), row_limit)
+        for limit, sign in ((lower, 1), (declared_limits(self._model, observable, "upper_limit"), -1)):
+            if not np.isnan(limit).all():
+                beyond = (sign * value <= sign * limit) & ~own_limit & (censored != -sign)
+                beyond |= (censored == sign) & np.isnan(value)
+                value[beyond], censored[beyond] = limit[beyond], sign
+        return value, censored.astype(np.int8)
+
+    def _check_values(self, column: str, observable: Array, value: Array, censored: Array) -> None:
+        unusable = (observable >= 0) & ~np.isfinite(transformed(self._model, observable, value))
+        if not unusable.any():
+            return
+        for position, (name, observation) in enumerate(self._model.observations.items()):
+            mine = unusable & (observable == position)
+            for sign, key in ((1, "lower_limit"), (-1, "upper_limit")):
+                problem = f"is censored, but at no known limit. Give {name!r} a {key}."
+                self._table.fault(mine & np.isnan(value) & (censored == sign), column, problem)
+            self._table.fault(
+                mine & ~np.isnan(value),
+                column,
+                f"is not {TRANSFORMS[observation.transform].domain}, so the {observation.transform} transform "
+                f"cannot take it. If it means undetected, give {name!r} a lower_limit.",
+            )
+
+    def _far_ends(self, observable: Array, value: Array, censored: Array) -> Array:
+        if "limit" not in self._roles:
+            return np.full(len(value), np.nan)
+        column = self._roles["limit"]
+        # nlmixr2 writes an open end as infinity.
+        is_open = np.isinf(pd.to_numeric(self._table.cells(column), errors="coerce").to_numpy(dtype=float))
+        far_end = np.where(censored != 0, self._reader.numbers(column, (censored != 0) & ~is_open), np.nan)
+        self._table.fault(
+            censored * far_end >= censored * value,
+            column,
+            "is not beyond the censored value. LIMIT is the far end of the interval. If the column "
+            "holds detection limits, name it as the observation's limit_column.",
+        )
+        # A LIMIT that the transform cannot take, such as 0 under a log, leaves that end open.
+        return np.where(np.isfinite(transformed(self._model, observable, far_end)), far_end, np.nan)
+
+
+def _code(label: str) -> str:
+    """A code with its spelling evened out, so that 1.0 is 1 and Left is left."""
+    try:
+        return f"{float(label.replace(',', '.').replace(chr(0x2212), '-')) + 0:.15g}"
+    except ValueError:
+        return label.casefold()

@@ -1,0 +1,191 @@
+"""`read_data`: a file or a DataFrame to a Dataset."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hlcore import _checks as check
+from hlcore._arrays import Array
+from hlcore._errors import DataError, counted, listed, suggestion, warn
+from hlcore._files import FilePath, read_bytes
+from hlcore.data._binding import require_column
+from hlcore.data._covariates import check_covariates, read_covariates
+from hlcore.data._dataset import Dataset, Doses, level_code
+from hlcore.data._delimited import read_delimited
+from hlcore.data._events import read_events, row_order
+from hlcore.data._measurements import MeasurementReader, Measurements, value_columns
+from hlcore.data._numbers import NumberReader
+from hlcore.data._roles import find_roles, matching, named_column
+from hlcore.data._table import Table, table_from_frame
+from hlcore.data._times import read_times
+from hlcore.data._workbook import read_workbook
+from hlcore.model._data_format import DataFormat
+from hlcore.model._expressions import Formula
+from hlcore.model._model import Model
+
+MAX_FILE_BYTES = 1 << 30
+
+
+def read_data(source: FilePath | pd.DataFrame, model: Model) -> Dataset:
+    """Read trial data from a text file, an xlsx workbook or a DataFrame, as `model` needs them.
+
+    Raises `DataError`, listing the bad cells by line and column, where anything is malformed or
+    could be read in two ways.
+    """
+    check.instance(model, "model", Model, "The call is read_data(source, model).")
+    table = _open(source, model.data)
+    table.missing = model.data.missing
+    reader = NumberReader(table, model.data.decimal)
+    roles = find_roles(table.names, model)
+    table.id_column = roles["id"]
+    _drop_unwanted_rows(reader, roles, model)
+    roles = _with_dose_column(reader, roles, model)
+
+    subject, ids = table.labels(roles["id"])
+    table.fault(subject < 0, roles["id"], "is no id. Every row needs one.")
+    table.fault(table.is_blank(roles["time"]), roles["time"], "is no time. Every row needs one.")
+    time = read_times(reader, roles["time"], subject, model.data)
+    events = read_events(reader, roles, model.states)
+    measurement_reader = MeasurementReader(reader, roles, model, events)
+    measured = [measurement_reader.read(column) for column in measurement_reader.columns]
+    described = {column: role.replace("_", " ") for role, column in roles.items()}
+    described |= measurement_reader.described
+    covariates = read_covariates(reader, described, model)
+    for use in model._columns:
+        require_column(model, use, list(covariates))
+    order = row_order(table, roles, subject, time, events.doses)
+    table.raise_faults()
+
+    doses = _usable_doses(events.doses, roles, model, table)
+    rows, values, opens_row = _one_observation_a_row(measured, order)
+    if doses is not None:
+        doses = Doses(*(column[rows] for column in doses))
+        doses = doses._replace(amount=doses.amount * opens_row, reset=doses.reset & opens_row)
+    data = Dataset(
+        ids=tuple(ids),
+        observables=tuple(model.observations),
+        subject=subject[rows],
+        time=time[rows],
+        observable=values.observable,
+        value=values.value,
+        censored=values.censored,
+        line=table.lines[rows],
+        far_end=None if np.isnan(values.far_end).all() else values.far_end,
+        lower_limit=None if np.isnan(values.lower_limit).all() else values.lower_limit,
+        covariates={name: c._replace(values=c.values[rows]) for name, c in covariates.items()},
+        doses=doses,
+        compartments=model.states,
+        carry=model.data.carry,
+        line_word=table.line_word,
+        roles={name: described.get(name, "not used") for name in table.names if name},
+        skipped=dict(+table.skipped),
+        notes=tuple(table.notes),
+    )
+    data = _without_empty_subjects(data)
+    return replace(data, notes=data.notes + check_covariates(data, model))
+
+
+def _open(source: Any, settings: DataFormat) -> Table:
+    if isinstance(source, pd.DataFrame):
+        return table_from_frame(source)
+    content = read_bytes(source, MAX_FILE_BYTES, DataError)
+    if content.startswith(b"PK\x03\x04"):
+        return read_workbook(content, settings)
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise DataError(f"{source} is an old or a protected Excel file. Save it as xlsx or CSV.")
+    if content.startswith(b"\x1f\x8b"):
+        raise DataError(f"{source} is compressed. Unpack it, or pass a DataFrame.")
+    return read_delimited(content, settings)
+
+
+def _drop_unwanted_rows(reader: NumberReader, roles: Mapping[str, str], model: Model) -> None:
+    table = reader.table
+    if (timeless := table.is_blank(roles["time"])).any():
+        content = [*value_columns(table, roles, model), *(roles[k] for k in ("amount", "evid") if k in roles)]
+        idle = np.logical_and.reduce([timeless, *map(table.is_blank, content)])
+        empty = idle & table.is_blank(roles["id"])
+        table.drop(empty, "empty rows")
+        table.drop(idle[~empty], "no time and no value")
+    if table.cells(roles["time"]).dtype.kind not in "fiu":
+        table.drop((table.cells(roles["time"]).astype(str) == roles["time"]).to_numpy(), "repeated headers")
+    if table.line_word == "row" and table.names[0] == "C":
+        codes, labels = table.labels("C")
+        table.drop(np.array([label.startswith("C") for label in labels] + [False])[codes], "comment lines")
+    if not len(table):
+        raise DataError("The data have no rows.")
+    if model.data.filter is not None:
+        table.drop(~_passes(reader, Formula(model.data.filter, "the filter")), "left out by the filter")
+        if not len(table):
+            raise DataError(f"The filter {model.data.filter!r} leaves no rows.")
+
+
+def _passes(reader: NumberReader, formula: Formula) -> Array:
+    table, values = reader.table, {}
+    for name, use in formula.names.items():
+        column = named_column(use.column, table.names, "the filter")
+        if use.level is None:
+            values[name] = reader.numbers(column)
+            continue
+        codes, labels = table.labels(column)
+        if use.level not in labels:
+            warn(f"In the filter, no row has {column} equal to {use.level!r}. {suggestion(use.level, labels)}")
+        values[name] = (codes == level_code(use, (*labels, ""))) * (codes >= 0) * 1.0
+    table.raise_faults()
+    return np.broadcast_to(np.nan_to_num(formula(values)) != 0, len(table))
+
+
+def _with_dose_column(reader: NumberReader, roles: dict[str, str], model: Model) -> dict[str, str]:
+    """A column named dose is often a covariate. It holds doses if no observation stands beside one."""
+    table = reader.table
+    named = [name for name in matching("dose", table.names) if name not in model.data.ignore]
+    is_used = any(use.column.casefold() == "dose" for use in model._columns)
+    if "amount" in roles or not model.equations or is_used or len(named) != 1:
+        return roles
+    dosed = reader.read(named[0]).value > 0
+    values = [np.nan_to_num(reader.read(column).value) for column in value_columns(table, roles, model)]
+    if not dosed.any() or any(column[dosed].any() for column in values):
+        return roles
+    return find_roles(table.names, replace(model, data=replace(model.data, amount=named[0])))
+
+
+def _usable_doses(doses: Doses | None, roles: Mapping[str, str], model: Model, table: Table) -> Doses | None:
+    if doses is None or model.states:
+        return doses
+    if "amount" in roles and all(use.column != roles["amount"] for use in model._columns):
+        table.notes.append(f"The model has no states, so the doses in column {roles['amount']!r} do nothing.")
+        warn(table.notes[-1])
+    return doses._replace(amount=np.zeros(len(table))) if doses.reset.any() else None
+
+
+def _one_observation_a_row(
+    measured: list[Measurements], order: Array | slice
+) -> tuple[Array | slice, Measurements, Array]:
+    """Each new row's source, its measurement, and whether it is the first from that source."""
+    if len(measured) == 1:
+        values = Measurements(*(column[order] for column in measured[0]))
+        return order, values, np.ones(len(values.value), dtype=bool)
+    stacked = Measurements(*(np.stack(columns, axis=1)[order] for columns in zip(*measured, strict=True)))
+    kept = stacked.observable >= 0
+    kept[:, 0] |= ~kept.any(axis=1)
+    source = np.nonzero(kept)[0]
+    rows = np.arange(len(kept))[order][source]
+    return rows, Measurements(*(column[kept] for column in stacked)), np.diff(source, prepend=-1) > 0
+
+
+def _without_empty_subjects(data: Dataset) -> Dataset:
+    counts = np.bincount(data.observable + 1, minlength=len(data.observables) + 1)[1:]
+    if not counts.all():
+        absent = listed(repr(name) for name, count in zip(data.observables, counts, strict=True) if not count)
+        raise DataError(f"The data have no observation of {absent}. Check its name, code or column.")
+    observed = np.bincount(data.subject[data.observed], minlength=data.n_subjects) > 0
+    if observed.all():
+        return data
+    empty = [data.ids[k] for k in np.flatnonzero(~observed)]
+    note = f"Left out {counted(len(empty), 'subject')} with no observation: {listed(empty)}."
+    warn(note)
+    kept = observed[data.subject]
+    skipped = {**data.skipped, "subjects with no observation": int(np.count_nonzero(~kept))}
+    return replace(data.take(np.flatnonzero(kept)), skipped=skipped, notes=(*data.notes, note))

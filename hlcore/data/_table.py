@@ -1,0 +1,124 @@
+"""Cells as they were found, with where each row came from, and the faults found in them."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hlcore._arrays import Array
+from hlcore._errors import DataError, counted
+
+MAX_FAULTS_SHOWN = 20
+MISSING_WORDS = ("", ".", "NA", "N/A", "n/a", "na", "NaN", "nan", "NULL", "null", "#N/A", "<NA>")
+_PADDING = " \t\r\n\u00a0\u202f\u200b\ufeff"
+
+
+def cell_text(cell: Any) -> str:
+    """A cell as it would be typed, so that the number 7.0 is "7"."""
+    if isinstance(cell, str):
+        return cell.strip(_PADDING)
+    if isinstance(cell, float | np.floating) and float(cell).is_integer():
+        return str(int(cell))
+    return "" if cell is None else str(cell)
+
+
+@dataclass
+class Table:
+    frame: pd.DataFrame  # its columns are numbered, and `names` names them
+    names: list[str]
+    lines: Array
+    line_word: str = "line"
+    missing: tuple[str, ...] = ()
+    may_group_with_points: bool = False  # as files with semicolons do: 12.500 for 12500
+    skipped: Counter[str] = field(default_factory=Counter)
+    notes: list[str] = field(default_factory=list)
+    id_column: str | None = None
+    _faults: list[tuple[int, str]] = field(default_factory=list)
+    _fault_count: int = 0
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def cells(self, name: str) -> pd.Series:
+        if self.names.count(name) > 1:
+            raise DataError(f"There is more than one column named {name!r}. Rename or remove one.")
+        return self.frame.iloc[:, self.names.index(name)]
+
+    def distinct(self, name: str) -> tuple[Array, list[Any]]:
+        """Each row's position among the column's distinct cells, or -1 where it is missing."""
+        try:
+            codes, cells = pd.factorize(self.cells(name))
+        except TypeError:  # cells that cannot be hashed, such as lists
+            codes, cells = pd.factorize(self.cells(name).astype(str))
+        cells = [cell.strip(_PADDING) if isinstance(cell, str) else cell for cell in cells.tolist()]
+        absent = {*MISSING_WORDS, *self.missing}
+        numbers = pd.to_numeric(pd.Series(self.missing, dtype=object), errors="coerce").dropna()
+        absent.update(numbers.tolist())
+        gone = np.array([cell in absent for cell in cells] + [True])
+        return (np.where(gone[codes], -1, codes) if gone[:-1].any() else codes), cells
+
+    def labels(self, name: str) -> tuple[Array, list[str]]:
+        """Like `distinct`, for the cells as text, in order of first appearance."""
+        codes, cells = self.distinct(name)
+        present = np.zeros(len(cells) + 1, dtype=bool)
+        present[codes] = True
+        index: dict[str, int] = {}
+        merged = [
+            index.setdefault(cell_text(cell), len(index)) if found else -1
+            for cell, found in zip(cells, present.tolist(), strict=False)
+        ]
+        return np.array([*merged, -1], dtype=np.int32)[codes], list(index)
+
+    def is_blank(self, name: str) -> Array:
+        cells = self.cells(name)
+        if cells.dtype.kind in "fiub":
+            return cells.isna().to_numpy()
+        return self.distinct(name)[0] < 0
+
+    def drop(self, rows: Array, reason: str) -> None:
+        if rows.any():
+            self.skip(rows, reason)
+            self.frame, self.lines = self.frame[~rows], self.lines[~rows]
+
+    def skip(self, rows: Array, reason: str) -> None:
+        if count := int(np.count_nonzero(rows)):
+            self.skipped[reason] += count
+
+    def fault(self, rows: Array, column: str, problem: str) -> None:
+        """Record that the marked rows' cells are bad, to be reported with all the others."""
+        found = np.flatnonzero(rows)
+        self._fault_count += len(found)
+        for row in found[:MAX_FAULTS_SHOWN]:
+            where = f"{self.line_word} {self.lines[row]}, column {column!r}"
+            if self.id_column and not pd.isna(subject := self.cells(self.id_column).iloc[row]):
+                where += f" (subject {cell_text(subject)[:60]})"
+            cell = self.cells(column).iloc[row]
+            shown = "a missing value" if pd.isna(cell) is True else repr(cell_text(cell)[:60])
+            self._faults.append((int(self.lines[row]), f"{where}: {shown} {problem}"))
+
+    def raise_faults(self) -> None:
+        if not self._fault_count:
+            return
+        shown = [text for _, text in sorted(self._faults)[:MAX_FAULTS_SHOWN]]
+        if self._fault_count > len(shown):
+            shown.append(f"and {self._fault_count - len(shown):,} more.")
+        raise DataError("\n  ".join([f"The data have {counted(self._fault_count, 'bad cell')}:", *shown]))
+
+
+def header_names(cells: Iterable[Any]) -> list[str]:
+    names = [cell_text(cell) for cell in cells]
+    if names:
+        names[0] = names[0].lstrip("#@ ")  # NONMEM files often comment their header out
+    return names
+
+
+def table_from_frame(frame: pd.DataFrame) -> Table:
+    labels = frame.index
+    lines = labels.to_numpy() if labels.dtype.kind in "iu" and labels.name is None else None
+    if all(name is not None and name not in frame.columns for name in labels.names):
+        frame = frame.reset_index()
+    names = [cell_text(name) for name in frame.columns]
+    return Table(frame, names, np.arange(len(frame)) if lines is None else lines.copy(), "row")

@@ -1,0 +1,1 @@
+"""The bridge to the compiled kernel: the only code that touches C."""

@@ -1,0 +1,32 @@
+from collections.abc import Callable
+
+from hlcore._arrays import Array
+from hlcore.kernel._arrow import Eliminated
+from hlcore.kernel._kernel import Batch
+from hlcore.kernel._layout import Layout
+from hlcore.kernel._schedule import Schedule
+from hlcore.kernel._tape import Tape
+
+def supports(instruction_set: int) -> bool: ...
+
+class Engine:
+    def __init__(self, tape: Tape, layout: Layout, schedule: Schedule) -> None: ...
+    def run(
+        self,
+        batch: Batch,
+        options: tuple[int, int, float, float, int],
+        begin: int,
+        end: int,
+        poll: Callable[[], None],
+    ) -> None: ...
+
+def eliminate(
+    local_of: Array,
+    design: Array,
+    loading: Array,
+    u: Array,
+    gradient: Array,
+    curvature: Array,
+    damping: Array | None,
+    result: Eliminated,
+) -> None: ...

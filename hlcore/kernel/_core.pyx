@@ -1,0 +1,162 @@
+# cython: language_level=3, auto_pickle=False
+"""Thin wrappers around src_c/hlcore.h. The caller owns every array, and sizes it as that says."""
+
+from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_FORMAT, PyBuffer_Release, PyObject_GetBuffer
+from cpython.exc cimport PyErr_CheckSignals
+from libc.stdint cimport int8_t, int32_t, int64_t
+
+from hlcore.kernel cimport _header as c
+
+
+cdef void *address(object array, Py_ssize_t item_size) except? NULL:
+    """The memory of a contiguous array, which the caller keeps alive; NULL for None."""
+    cdef Py_buffer view
+    if array is None:
+        return NULL
+    PyObject_GetBuffer(array, &view, PyBUF_C_CONTIGUOUS | PyBUF_FORMAT)
+    cdef void *memory = view.buf
+    cdef bint matches = view.itemsize == item_size
+    PyBuffer_Release(&view)
+    if not matches:
+        raise TypeError(f"The kernel expected items of {item_size} bytes, not {array.dtype}.")
+    return memory
+
+
+cdef double *doubles(object array) except? NULL:
+    return <double *>address(array, sizeof(double))
+
+
+cdef int32_t *ints(object array) except? NULL:
+    return <int32_t *>address(array, sizeof(int32_t))
+
+
+cdef int64_t *longs(object array) except? NULL:
+    return <int64_t *>address(array, sizeof(int64_t))
+
+
+cdef class Watch:
+    """Carries an exception from a poll, through the C code, back to the caller."""
+    cdef object poll
+    cdef object error
+
+
+cdef int should_stop(void *owner) noexcept with gil:
+    cdef Watch watch = <Watch>owner
+    try:
+        PyErr_CheckSignals()
+        watch.poll()
+    except BaseException as error:
+        watch.error = error
+        return 1
+    return 0
+
+
+def supports(int instruction_set):
+    return bool(c.hl_supports(instruction_set))
+
+
+cdef class Engine:
+    """A compiled model and a schedule. It never changes, so threads can share it."""
+    cdef c.hl_model model
+    cdef c.hl_trial trial
+    cdef object owners
+
+    def __init__(self, tape, layout, schedule):
+        self.owners = (tape, layout, schedule)
+        self.model.is_hiv = tape.is_hiv
+        self.model.n_states = len(tape.is_steady)
+        self.model.n_parameters = len(tape.link)
+        self.model.n_columns = tape.n_columns
+        self.model.n_outputs = len(layout.error_locals)
+        self.model.n_switches = tape.n_switches
+        self.model.n_constants = len(tape.constants)
+        self.model.n_registers = tape.n_registers
+        self.model.slot_start = ints(tape.slot_start)
+        self.model.program_start = ints(tape.program_start)
+        self.model.code = <c.hl_instruction *>ints(tape.code)
+        self.model.constants = doubles(tape.constants)
+        self.model.link = ints(tape.link)
+        self.model.is_steady = ints(tape.is_steady)
+        self.model.negligible = doubles(tape.negligible)
+        self.model.n_locals = len(layout.parameter_of)
+        self.model.n_directions = layout.n_directions
+        self.model.n_free = layout.n_free
+        self.model.parameter_of = ints(layout.parameter_of)
+        self.model.error_locals = ints(layout.error_locals)
+        self.trial.first_stop = longs(schedule.first_stop)
+        self.trial.first_observation = longs(schedule.first_observation)
+        self.trial.stops = <c.hl_stop *>address(schedule.stops, sizeof(c.hl_stop))
+        self.trial.segments = doubles(schedule.segments)
+        self.trial.n_rates = schedule.n_rates
+        self.trial.n_observations = len(schedule.output)
+        self.trial.output = ints(schedule.output)
+
+    def run(self, batch, options, int64_t begin, int64_t end, poll):
+        """Fill the outputs of `batch` for its jobs from `begin` up to `end`."""
+        cdef Watch watch = Watch()
+        watch.poll = poll
+        cdef c.hl_settings settings
+        (settings.instruction_set, settings.solver, settings.rtol, settings.atol,
+         settings.max_steps) = options
+        settings.should_stop = should_stop
+        settings.owner = <void *>watch
+
+        cdef c.hl_trial trial = self.trial
+        if batch.measured is not None:
+            trial.value = doubles(batch.measured.value)
+            trial.censored = <int8_t *>address(batch.measured.censored, sizeof(int8_t))
+            trial.far_end = doubles(batch.measured.far_end)
+
+        cdef c.hl_jobs jobs
+        jobs.subject = ints(batch.subject)
+        jobs.replica = ints(batch.replica)
+        jobs.locals = doubles(batch.locals)
+        jobs.with_derivatives = batch.with_derivatives
+        jobs.status = ints(batch.status)
+        jobs.failure_time = doubles(batch.failure_time)
+        jobs.steps = longs(batch.steps)
+        jobs.loglik = doubles(batch.loglik)
+        jobs.misfit = doubles(batch.misfit)
+        jobs.gradient = doubles(batch.gradient)
+        jobs.information = doubles(batch.information)
+        jobs.hessian = doubles(batch.hessian)
+        jobs.information_slope = doubles(batch.information_slope)
+        jobs.n_probes = 0 if batch.probes is None else batch.probes.shape[1]
+        jobs.probes = doubles(batch.probes)
+        jobs.probe_gradient = doubles(batch.probe_gradient)
+        jobs.first_row = longs(batch.first_row)
+        jobs.predictions = doubles(batch.predictions)
+        jobs.states = doubles(batch.states)
+
+        cdef c.hl_outcome outcome
+        with nogil:
+            outcome = c.hl_run(&self.model, &trial, &settings, &jobs, begin, end)
+        if outcome == c.HL_INTERRUPTED:
+            raise watch.error
+        if outcome == c.HL_OUT_OF_MEMORY:
+            raise MemoryError("The kernel could not allocate its scratch memory.")
+
+
+def eliminate(local_of, design, loading, u, gradient, curvature, damping, result):
+    """Fill `result` with the arrow system's blocks, eliminated."""
+    cdef c.hl_arrow arrow
+    arrow.n_groups, arrow.n_subjects, arrow.k = gradient.shape
+    arrow.q = len(local_of)
+    arrow.r = loading.shape[2]
+    arrow.local_of = ints(local_of)
+    arrow.design = doubles(design)
+    arrow.loading = doubles(loading)
+    arrow.u = doubles(u)
+    arrow.gradient = doubles(gradient)
+    arrow.curvature = doubles(curvature)
+    arrow.damping = doubles(damping)
+    arrow.own_step = doubles(result.own_step)
+    arrow.response = doubles(result.response)
+    arrow.own_gain = doubles(result.own_gain)
+    arrow.schur = doubles(result.schur)
+    arrow.reduced_gradient = doubles(result.reduced_gradient)
+    cdef c.hl_outcome outcome
+    with nogil:
+        outcome = c.hl_eliminate(&arrow)
+    if outcome == c.HL_OUT_OF_MEMORY:
+        raise MemoryError("The kernel could not allocate its scratch memory.")

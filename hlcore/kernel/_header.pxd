@@ -1,0 +1,93 @@
+from libc.stdint cimport int8_t, int32_t, int64_t
+
+
+cdef extern from "hlcore.h" nogil:
+    ctypedef enum hl_outcome:
+        HL_DONE
+        HL_INTERRUPTED
+        HL_OUT_OF_MEMORY
+
+    ctypedef int hl_instruction_set
+    ctypedef int hl_solver
+
+    ctypedef struct hl_instruction:
+        pass
+
+    ctypedef struct hl_stop:
+        pass
+
+    ctypedef struct hl_model:
+        int is_hiv
+        int n_states, n_parameters, n_columns, n_outputs, n_switches, n_constants, n_registers
+        const int32_t *slot_start
+        const int32_t *program_start
+        const hl_instruction *code
+        const double *constants
+        const int32_t *link
+        const int32_t *is_steady
+        const double *negligible
+        int n_locals, n_directions, n_free
+        const int32_t *parameter_of
+        const int32_t *error_locals
+
+    ctypedef struct hl_trial:
+        const int64_t *first_stop
+        const int64_t *first_observation
+        const hl_stop *stops
+        const double *segments
+        int n_rates
+        int64_t n_observations
+        const int32_t *output
+        const double *value
+        const int8_t *censored
+        const double *far_end
+
+    ctypedef struct hl_settings:
+        hl_instruction_set instruction_set
+        hl_solver solver
+        double rtol, atol
+        int64_t max_steps
+        int (*should_stop)(void *owner) noexcept nogil
+        void *owner
+
+    ctypedef struct hl_jobs:
+        const int32_t *subject
+        const int32_t *replica
+        const double *locals
+        int with_derivatives
+        int32_t *status
+        double *failure_time
+        int64_t *steps
+        double *loglik
+        double *misfit
+        double *gradient
+        double *information
+        double *hessian
+        double *information_slope
+        int n_probes
+        const double *probes
+        double *probe_gradient
+        const int64_t *first_row
+        double *predictions
+        double *states
+
+    ctypedef struct hl_arrow:
+        int k, q, r
+        int64_t n_groups, n_subjects
+        const int32_t *local_of
+        const double *design
+        const double *loading
+        const double *u
+        const double *gradient
+        const double *curvature
+        const double *damping
+        double *own_step
+        double *response
+        double *own_gain
+        double *schur
+        double *reduced_gradient
+
+    int hl_supports(hl_instruction_set instruction_set)
+    hl_outcome hl_run(const hl_model *model, const hl_trial *trial, const hl_settings *settings,
+                      const hl_jobs *jobs, int64_t begin, int64_t end)
+    hl_outcome hl_eliminate(const hl_arrow *arrow)

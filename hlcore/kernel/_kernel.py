@@ -1,0 +1,176 @@
+"""One model on one set of visits, ready to be evaluated for any batch of subjects and locals."""
+
+import copy
+import time
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from hlcore._arrays import Array, offsets
+from hlcore.data._binding import covariate_values
+from hlcore.data._dataset import Dataset
+from hlcore.kernel import _core
+from hlcore.kernel._codes import CAUSES, SOLVERS, STATUSES
+from hlcore.kernel._layout import Local, build_layout, coefficient_values
+from hlcore.kernel._schedule import build_schedule
+from hlcore.kernel._solver import Solver, instruction_set_code
+from hlcore.kernel._tape import compile_tape
+from hlcore.kernel._threads import Poll, map_in_threads, never_stop
+from hlcore.kernel._timeline import build_timeline
+from hlcore.model._model import Model
+
+_SECONDS_PER_SHARE = 5e-4  # less work than this does not repay handing it to a thread
+_SHARES_PER_THREAD = 16
+_WIDEST_BLOCK = 8
+
+
+class Measured(NamedTuple):
+    """Observed values on the transformed scale, for one or more replicas of a trial."""
+
+    value: Array  # [replicas, observations]
+    censored: Array
+    far_end: Array  # [observations]
+
+
+@dataclass(eq=False, slots=True)
+class Batch:
+    """The inputs and outputs of one call: hl_jobs in src_c/hlcore.h."""
+
+    locals: Array
+    subject: Array
+    replica: Array
+    with_derivatives: bool
+    status: Array
+    failure_time: Array
+    steps: Array
+    measured: Measured | None = None
+    loglik: Array = None  # type: ignore[assignment]
+    misfit: Array = None  # type: ignore[assignment]
+    gradient: Array = None  # type: ignore[assignment]
+    information: Array = None  # type: ignore[assignment]
+    hessian: Array = None  # type: ignore[assignment]
+    information_slope: Array = None  # type: ignore[assignment]
+    probes: Array | None = None
+    probe_gradient: Array = None  # type: ignore[assignment]
+    first_row: Array = None  # type: ignore[assignment]
+    predictions: Array = None  # type: ignore[assignment]
+    states: Array = None  # type: ignore[assignment]
+
+    def cause(self, job: int) -> str:
+        """Why a job failed, as a clause."""
+        status = STATUSES[self.status[job]]
+        timed = status in ("step_underflow", "too_many_steps", "undefined_prediction", "zero_variance")
+        return (f"at time {self.failure_time[job]:.6g} " if timed else "") + CAUSES[status]
+
+
+class Kernel:
+    """Expects a model and data that `bind` has matched."""
+
+    def __init__(self, model: Model, data: Dataset, solver: Solver, threads: int) -> None:
+        self.model, self.data, self.solver, self.threads = model, data, solver, threads
+        self.poll: Poll = never_stop
+        system = model._system
+        covariates = {name: covariate_values(data, name, f) for name, f in model._covariates.items()}
+        columns = [data.column(use) for use in system.columns.values()]
+        timeline = build_timeline(data, [*covariates.values(), *columns], len(system.states))
+        self.layout = layout = build_layout(model, timeline, covariates)
+        self.schedule = build_schedule(timeline, layout, covariates, columns, data.observable[data.observed])
+        links = tuple(model.parameters[name].link for name in system.parameters)
+        varied = frozenset(local.owner for local in layout.locals[: layout.n_directions])
+        self.tape = compile_tape(system, links, varied)
+        self.subjects = np.arange(len(data.ids), dtype=np.int32)
+        self.observation_counts = np.diff(self.schedule.first_observation)
+        self._engine = _core.Engine(self.tape, layout, self.schedule)
+        self._instruction_set = instruction_set_code(solver)
+        self._seconds_per_solve = 1e-7 * len(self.schedule.stops) / len(data.ids)
+
+    def for_one_thread(self, poll: Poll) -> Self:
+        twin = copy.copy(self)
+        twin.threads, twin.poll = 1, poll
+        return twin
+
+    def typical_locals(self, model: Model) -> Array:
+        """Each subject's locals at the values of `model`, with no random effect."""
+        return self.layout.locals_at(coefficient_values(model, self.layout))
+
+    @property
+    def random_locals(self) -> list[int]:
+        """The local that each random effect is added to."""
+        return [self.layout.locals.index(Local(name, "constant")) for name in self.model.random_effects]
+
+    def score(
+        self,
+        locals: Array,
+        measured: Measured,
+        subject: Array,
+        replica: Array | None = None,
+        *,
+        order: int = 1,
+        with_slope: bool = False,
+        probes: Array | None = None,
+        rtol: float | None = None,
+    ) -> Batch:
+        """Log-likelihoods. Order 1 adds the gradient and information, and order 2 the Hessian."""
+        batch = self._batch(locals, subject, replica, order > 0)
+        count, k = len(subject), self.layout.n_free
+        batch.measured, batch.loglik, batch.misfit = measured, np.empty(count), np.empty(count)
+        solves = 1
+        if order > 0:
+            batch.gradient, batch.information = np.empty((count, k)), np.empty((count, k, k))
+        if order > 1:
+            batch.hessian = np.empty((count, k, k))
+            solves += self.layout.n_directions
+        if with_slope:
+            batch.information_slope = np.empty((count, k, k, k))
+        if probes is not None:
+            batch.probes, batch.probe_gradient = np.ascontiguousarray(probes), np.empty(probes.shape)
+            solves += probes.shape[1]
+        return self._run(batch, solves, rtol)
+
+    def predict(
+        self, locals: Array, subject: Array, *, with_derivatives: bool = False, with_states: bool = False
+    ) -> Batch:
+        """Each job's predictions, a row for each observation: the value, then its derivatives."""
+        batch = self._batch(locals, subject, None, with_derivatives)
+        batch.first_row = offsets(self.observation_counts[subject])
+        shape = (int(batch.first_row[-1]), 1 + with_derivatives * self.layout.n_directions)
+        batch.predictions = np.empty(shape)
+        if with_states:
+            batch.states = np.empty((*shape, len(self.model.states)))
+        return self._run(batch, 1, None)
+
+    def _batch(self, locals: Array, subject: Array, replica: Array | None, derivatives: bool) -> Batch:
+        count = len(subject)
+        return Batch(
+            np.ascontiguousarray(locals, dtype=float).reshape(count, len(self.layout.locals)),
+            np.ascontiguousarray(subject, dtype=np.int32),
+            np.zeros(count, np.int32) if replica is None else np.ascontiguousarray(replica, np.int32),
+            derivatives,
+            status=np.empty(count, dtype=np.int32),
+            failure_time=np.empty(count),
+            steps=np.empty(count, dtype=np.int64),
+        )
+
+    def _run(self, batch: Batch, solves: int, rtol: float | None) -> Batch:
+        self.poll()
+        solver, count = self.solver, len(batch.subject)
+        method = SOLVERS.index(solver.method)
+        options = (self._instruction_set, method, rtol or solver.rtol, solver.atol, solver.max_steps)
+        if self.threads == 1 or count <= _WIDEST_BLOCK:
+            self._engine.run(batch, options, 0, count, self.poll)
+            return batch
+
+        # How the jobs are shared out depends on the clock, but no job's result does.
+        worthwhile = int(count * solves * self._seconds_per_solve / _SECONDS_PER_SHARE)
+        shares = max(1, min(worthwhile, _SHARES_PER_THREAD * self.threads))
+        size = -(-count // (shares * _WIDEST_BLOCK)) * _WIDEST_BLOCK
+
+        def run_share(begin: int, poll: Poll) -> float:
+            started = time.perf_counter()
+            self._engine.run(batch, options, begin, min(begin + size, count), poll)
+            return time.perf_counter() - started
+
+        seconds = map_in_threads(run_share, range(0, count, size), self.threads, self.poll)
+        self._seconds_per_solve = sum(seconds) / (count * solves)
+        return batch

@@ -1,0 +1,108 @@
+"""How a model's coefficients reach a subject: through its few locals.
+
+All effects that are constant for a subject fold into one local for each parameter, and all
+treatment effects that are constant from time 0 into another. Each costs the kernel one
+sensitivity, however many coefficients share it. Only an effect that varies in time needs its own.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from hlcore._arrays import Array, run_starts
+from hlcore.kernel._timeline import Timeline
+from hlcore.model._model import Model
+
+ERROR_KINDS = ("sigma", "proportional")
+
+
+class Local(NamedTuple):
+    owner: str  # a parameter, or an observable
+    role: str  # constant, or the kind of error term
+    treatment: bool = False
+    varying_effect: str | None = None  # whose covariate weights this local
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The coefficients are the parameters, the effects and the logs of the error terms."""
+
+    locals: tuple[Local, ...]
+    n_directions: int
+    n_free: int
+    parameter_of: Array
+    error_locals: Array
+    coefficients: tuple[str, ...]
+    local_of: Array  # by coefficient
+    design: Array  # [subjects, coefficients]: what each is multiplied by
+
+    def locals_at(self, coefficients: Array) -> Array:
+        """[..., coefficients] -> [..., subjects, locals], with no random effect."""
+        spread = np.zeros((*coefficients.shape, len(self.locals)))
+        spread[..., np.arange(len(self.local_of)), self.local_of] = coefficients
+        return self.design @ spread
+
+
+def coefficient_values(model: Model, layout: Layout) -> Array:
+    quantities = [model._quantities[name] for name in layout.coefficients]
+    return np.array([np.log(q.value) if q.kind in ERROR_KINDS else q.value for q in quantities])
+
+
+def build_layout(model: Model, timeline: Timeline, covariates: Mapping[str, Array]) -> Layout:
+    """`covariates` holds each effect's covariate by data row."""
+    n_subjects = int(timeline.subject[-1]) + 1
+    reaches: dict[str, tuple[Local, Array | float]] = {}
+    for name, (kind, owner, _, _) in model._quantities.items():
+        if kind == "parameter":
+            reaches[name] = Local(owner, "constant"), 1.0
+        elif kind in ERROR_KINDS:
+            reaches[name] = Local(owner, kind), 1.0
+        elif kind == "effect":
+            treatment = model.parameters[owner].effects[name].treatment
+            held = _by_subject(timeline, covariates[name], treatment) if name in covariates else 1.0
+            if held is None:
+                reaches[name] = Local(owner, "varying", treatment, name), 1.0
+            else:
+                reaches[name] = Local(owner, "constant", treatment), held
+
+    free = {local for name, (local, _) in reaches.items() if not model._quantities[name].fixed}
+    free |= {Local(name, "constant") for name in model.random_effects}
+    ordered = sorted(
+        dict.fromkeys(local for local, _ in reaches.values()),
+        key=lambda local: (local not in free, local.role in ERROR_KINDS),
+    )
+    index = {local: position for position, local in enumerate(ordered)}
+    design = np.empty((n_subjects, len(reaches)))
+    for column, (_, multiplier) in enumerate(reaches.values()):
+        design[:, column] = multiplier
+    parameters = model._system.parameters
+    return Layout(
+        locals=tuple(ordered),
+        n_directions=sum(local.role not in ERROR_KINDS for local in free),
+        n_free=len(free),
+        parameter_of=np.array(
+            [-1 if k.role in ERROR_KINDS else parameters.index(k.owner) for k in ordered], np.int32
+        ),
+        error_locals=np.array(
+            [[index.get(Local(o, kind), -1) for kind in ERROR_KINDS] for o in model.observations],
+            np.int32,
+        ),
+        coefficients=tuple(reaches),
+        local_of=np.array([index[local] for local, _ in reaches.values()], np.int32),
+        design=design,
+    )
+
+
+def _by_subject(timeline: Timeline, covariate: Array, treatment: bool) -> Array | None:
+    """Each subject's one value of a covariate while its effect is on, or None if it varies."""
+    subject, rows = timeline.subject, timeline.row
+    if treatment:
+        # A subject's first stop only sets the initial state, which treatment does not reach.
+        treated = (timeline.time >= 0) & ~run_starts(subject)
+        subject, rows = subject[treated], rows[treated]
+    values = covariate[rows]
+    held = np.zeros(timeline.subject[-1] + 1)
+    held[subject] = values
+    return held if np.array_equal(held[subject], values) else None

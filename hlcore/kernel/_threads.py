@@ -1,0 +1,67 @@
+"""Work shared among threads that live for one call, so that nothing is left behind at a fork."""
+
+import os
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from typing import TypeAlias, TypeVar
+
+from hlcore import _checks as check
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+Poll: TypeAlias = Callable[[], None]  # raises when the work is no longer wanted
+
+
+def never_stop() -> None:
+    pass
+
+
+def thread_count(requested: int | None) -> int:
+    """`requested`, or else the CPUs that the process may use, capped by OMP_NUM_THREADS."""
+    if requested is not None:
+        return check.whole(requested, "threads", 1)
+    affinity = getattr(os, "sched_getaffinity", None)
+    count = len(affinity(0)) if affinity else os.cpu_count() or 1
+    cap = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    return min(count, int(cap)) if cap.isdecimal() and int(cap) > 0 else count
+
+
+def map_in_threads(
+    work: Callable[[Item, Poll], Result], items: Sequence[Item], threads: int, poll: Poll = never_stop
+) -> list[Result]:
+    """`work` on each item, in order. An exception anywhere, Ctrl-C included, stops all threads."""
+    helpers = min(threads, len(items)) - 1
+    if helpers < 1:
+        return [work(item, poll) for item in items]
+    results: dict[int, Result] = {}
+    errors: list[BaseException] = []
+    queue, lock = enumerate(items), threading.Lock()
+
+    def check_wanted() -> None:
+        poll()
+        if errors:
+            raise CancelledError
+
+    def drain() -> None:
+        try:
+            while not errors:
+                with lock:
+                    entry = next(queue, None)
+                if entry is None:
+                    return
+                results[entry[0]] = work(entry[1], check_wanted)
+        except BaseException as error:
+            errors.append(error)
+
+    with ThreadPoolExecutor(helpers) as pool:
+        try:
+            futures = [pool.submit(drain) for _ in range(helpers)]
+            drain()
+            for future in futures:
+                future.result()
+        except BaseException as error:
+            errors.append(error)
+    if errors:
+        raise errors[0]
+    return [results[index] for index in range(len(items))]

@@ -1,0 +1,142 @@
+"""Every moment at which a subject's solver must stop: its rows, and the events that they imply."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from hlcore._arrays import Array, positions_within, run_starts
+from hlcore.data._dataset import Dataset, Doses
+
+# The order of what happens at one time. As in NONMEM, an additional dose follows the rows.
+_START, _SWITCH, _ROW, _AFTER_ROW = range(4)
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """One entry for each stop, by subject and in the order in which they apply."""
+
+    subject: Array
+    time: Array
+    row: Array  # the data row whose covariates hold from here on
+    initial_row: Array  # where the states are reset, the row that initial conditions see; else -1
+    n_observations: Array
+    bolus: Array
+    compartment: Array
+    rates: Array  # [stops, states], or [stops, 0] with no infusion
+
+
+@dataclass(frozen=True)
+class _Events:
+    occasion: Array  # a subject's rows from one reset to the next
+    time: Array
+    rank: Array
+    visit: Array  # the visit that an event is, or comes from
+    dose: Array  # 1 where that visit's dose is given, -1 where its infusion ends
+
+    @staticmethod
+    def of(occasion: Array, time: Array, rank: int, visit: Array, dose: int = 0) -> "_Events":
+        count = len(visit)
+        return _Events(occasion, time, np.full(count, rank, np.int8), visit, np.full(count, dose, np.int8))
+
+
+def build_timeline(data: Dataset, inputs: list[Array], n_states: int) -> Timeline:
+    """`inputs` are the covariates that the model uses, by row."""
+    # A visit is a run of rows that one stop can serve.
+    starts = run_starts(data.subject, data.time, *inputs)
+    if data.doses is not None:
+        starts |= (data.doses.amount > 0) | data.doses.reset
+    rows = np.flatnonzero(starts)
+    subject, time = data.subject[rows], data.time[rows]
+    n_observations = np.add.reduceat(data.observable >= 0, rows, dtype=np.int32)
+    doses = None if data.doses is None else Doses(*(column[rows] for column in data.doses))
+    reset = np.zeros(len(rows), dtype=bool) if doses is None else doses.reset
+    opens_subject = run_starts(subject)
+    opens_occasion = opens_subject | reset
+    first_visit, openers = np.flatnonzero(opens_subject), np.flatnonzero(opens_occasion)
+    occasion = np.cumsum(opens_occasion) - 1
+    visits = np.arange(len(rows))
+
+    # The clock starts at 0, or at the first dose if that is earlier.
+    start = np.zeros(len(first_visit))
+    if doses is not None:
+        acting = np.where((doses.amount > 0) | reset, time, 0.0)
+        start = np.minimum(np.minimum.reduceat(acting, openers)[occasion[first_visit]], 0.0)
+    # Treatment begins at time 0, whether or not a row says so.
+    lacks_zero = ~np.logical_or.reduceat(time == 0, openers)
+    zeros = openers[lacks_zero & (opens_subject[openers] | (time[openers] < 0))]
+    parts = [
+        _Events.of(occasion, time, _ROW, visits, dose=1),
+        _Events.of(occasion[first_visit], np.full(len(start), -np.inf), _START, first_visit),
+        _Events.of(occasion[zeros], np.zeros(len(zeros)), _SWITCH, zeros),
+    ]
+    if doses is not None:
+        parts += _dose_events(doses, time, occasion, np.maximum.reduceat(time, openers)[occasion])
+    looks_ahead = data.carry == "backward" and bool(inputs)
+    if looks_ahead:
+        parts.append(_Events.of(occasion, time, _AFTER_ROW, visits))
+    merged = {name: np.concatenate([vars(part)[name] for part in parts]) for name in vars(parts[0])}
+    order = np.lexsort((merged["rank"], merged["time"], merged["occasion"]))
+    events = _Events(**{name: column[order] for name, column in merged.items()})
+
+    is_row, is_start = events.rank == _ROW, events.rank == _START
+    if looks_ahead:
+        last_visit = np.append(first_visit[1:], len(rows))[subject[events.visit]] - 1
+        source = np.minimum.accumulate(np.where(is_row, events.visit, last_visit)[::-1])[::-1]
+    else:
+        source = np.maximum.accumulate(np.where(is_row | is_start, events.visit, 0))
+    begun = (time <= start[subject]) & (occasion == occasion[first_visit][subject])
+    at_start = np.maximum(np.maximum.reduceat(visits * begun, first_visit), first_visit)
+    initial_row = np.where(is_row & reset[events.visit], rows[events.visit], -1)
+    initial_row[is_start] = rows[at_start]
+    events.time[is_start] = start
+    return Timeline(
+        subject[events.visit],
+        events.time,
+        rows[source],
+        initial_row,
+        n_observations[events.visit] * is_row,
+        *_dose_columns(events, doses, n_states),
+    )
+
+
+def _dose_events(doses: Doses, time: Array, occasion: Array, last_time: Array) -> list[_Events]:
+    """Additional doses and the ends of infusions, as far as an occasion's last row."""
+    given = np.flatnonzero(doses.amount > 0)
+    counts = doses.additional[given].astype(np.int64) + 1
+    visit, number = np.repeat(given, counts), positions_within(counts)
+    begins = _snapped(time[visit] + number * doses.interval[visit], occasion[visit], time, occasion)
+    repeated = (number > 0) & (begins < last_time[visit])
+    infused = doses.rate[visit] > 0
+    ends = begins + doses.amount[visit] / np.where(infused, doses.rate[visit], 1.0)
+    ended = infused & (ends < last_time[visit])
+    return [
+        _Events.of(occasion[visit[repeated]], begins[repeated], _AFTER_ROW, visit[repeated], 1),
+        _Events.of(occasion[visit[ended]], ends[ended], _SWITCH, visit[ended], -1),
+    ]
+
+
+def _snapped(times: Array, occasions: Array, row_times: Array, row_occasions: Array) -> Array:
+    """Moves each time onto a row's that it misses by rounding alone, as 3 × 0.1 misses 0.3."""
+    # Complex numbers sort by their real part first, which gives a search on two keys.
+    slack = 1e-12 * np.abs(times)
+    found = np.searchsorted(row_occasions + 1j * row_times, occasions + 1j * (times - slack))
+    found = np.minimum(found, len(row_times) - 1)
+    close = (row_occasions[found] == occasions) & (np.abs(row_times[found] - times) <= slack)
+    return np.where(close, row_times[found], times)
+
+
+def _dose_columns(events: _Events, doses: Doses | None, n_states: int) -> tuple[Array, Array, Array]:
+    count = len(events.time)
+    rates = np.zeros((count, 0))
+    if doses is None:
+        return np.zeros(count), np.zeros(count, dtype=np.int32), rates
+    rate, compartment = doses.rate[events.visit], doses.compartment[events.visit]
+    if rate.any():
+        rates = np.zeros((count, n_states))
+        for state in np.unique(compartment[rate > 0]):
+            turn = events.dose * ((rate > 0) & (compartment == state))
+            running = pd.DataFrame({"on": turn.astype(np.int64), "rate": turn * rate})
+            running = running.groupby(events.occasion).cumsum()
+            rates[:, state] = np.where(running["on"] > 0, running["rate"], 0.0)
+    return doses.amount[events.visit] * ((events.dose == 1) & (rate == 0)), compartment, rates

@@ -1,0 +1,1 @@
+"""What the user states: expressions, the system, parameters and observations."""

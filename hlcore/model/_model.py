@@ -1,0 +1,252 @@
+"""The population model, and the named values that it holds."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hlcore import _checks as check
+from hlcore._checks import FrozenMap, settle
+from hlcore._errors import ModelError, suggestion
+from hlcore.model._data_format import DataFormat
+from hlcore.model._expressions import ColumnUse, Formula
+from hlcore.model._parts import Observation, Parameter, check_optional_text, named_parts
+from hlcore.model._system import System, resolve_system
+
+
+class Quantity(NamedTuple):
+    """One named number of a model, on the scale of `Fit.estimates`."""
+
+    kind: str  # parameter, effect, sigma, proportional, tau or corr
+    owner: str  # the parameter or observable that it belongs to
+    value: float
+    fixed: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class Model:
+    """A nonlinear mixed-effects model. It is immutable: the `with_` methods return a new one.
+
+    The system is `builtin="hiv"`, or `equations`, or neither for a closed form. `correlated`
+    lists blocks of parameters whose random effects are correlated, and `correlations` gives
+    values such as `{"corr_CL_V": 0.3}`, which are otherwise 0.
+    """
+
+    parameters: Mapping[str, Parameter]
+    observations: Mapping[str, Observation]
+    builtin: str | None = None
+    equations: str | None = None
+    correlated: Sequence[Sequence[str]] = ()
+    correlations: Mapping[str, float] = field(default_factory=FrozenMap)
+    data: DataFormat = field(default_factory=DataFormat)
+
+    def __post_init__(self) -> None:
+        check_optional_text(self, "equations")
+        if self.builtin is not None:
+            check.choice(self.builtin, "builtin system", ["hiv"], ModelError)
+            if self.equations is not None:
+                raise ModelError("The system takes builtin or equations, not both.")
+        settle(
+            self,
+            parameters=named_parts(Parameter, self.parameters, "parameters"),
+            observations=named_parts(Observation, self.observations, "observations"),
+            data=check.part(DataFormat, self.data, "data", ModelError),
+        )
+        for name in ("parameters", "observations"):
+            if not getattr(self, name):
+                raise ModelError(f"The model has no {name}: add at least one under [{name}].")
+        self._check_blocks()
+        # Everything derived is built now, so that a bad model fails where it is made.
+        _ = self._system, self._quantities, self._covariates
+        if self.correlations and np.linalg.eigvalsh(self._correlation_matrix())[0] < -1e-9:
+            raise ModelError("These correlations are impossible together.")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return self._system.states
+
+    @property
+    def random_effects(self) -> tuple[str, ...]:
+        """The parameters that have a random effect."""
+        return tuple(name for name, part in self.parameters.items() if part.tau is not None)
+
+    @property
+    def values(self) -> dict[str, float]:
+        """Every named value, fixed ones too, on the scale of `Fit.estimates`."""
+        return {name: quantity.value for name, quantity in self._quantities.items()}
+
+    def with_values(self, values: Mapping[str, float]) -> "Model":
+        """A copy with new values, on the scale of `Fit.estimates`."""
+        changes = {}
+        for name, value in check.table(dict(values), "the values", self._quantities, ModelError).items():
+            changes[name] = {"value": check.number(value, name, ModelError)}
+        return self._changed(changes)
+
+    def with_fixed(self, *names: str, fixed: bool = True) -> "Model":
+        """A copy in which the named values are held, or with `fixed=False` estimated."""
+        for name in names:
+            check.choice(name, "name", self._quantities, ModelError)
+            if self._quantities[name].kind == "corr":
+                raise ModelError(f"{name} cannot be fixed. For 0, take it out of its block.")
+        return self._changed({name: {"fixed": fixed} for name in names})
+
+    def with_tau(self, tau: float | Mapping[str, float | None]) -> "Model":
+        """A copy with one tau for all random effects, or a tau by parameter (None: no effect)."""
+        taus = tau if isinstance(tau, Mapping) else dict.fromkeys(self.random_effects, tau)
+        parameters = dict(self.parameters)
+        for name, value in check.table(taus, "tau", parameters, ModelError).items():
+            held = parameters[name].fixed_tau and value is not None
+            parameters[name] = _replaced(parameters[name], name, tau=value, fixed_tau=held)
+        return replace(self, parameters=parameters)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The tables of the model file, which `Model.from_dict` reads."""
+        flat = check.plain(self)
+        tables = {
+            name: {key: flat.pop(key) for key in keys if key in flat} for name, keys in _GROUPS.items()
+        }
+        return {name: table for name, table in (tables | flat).items() if table}
+
+    @classmethod
+    def from_dict(cls, tables: Mapping[str, Any]) -> "Model":
+        """The model that a model file with these tables describes."""
+        known = (*_GROUPS, "data", "parameters", "observations")
+        flat = check.table(tables, "the model", known, ModelError)
+        for name, keys in _GROUPS.items():
+            flat |= check.table(flat.pop(name, {}), f"[{name}]", keys, ModelError)
+        return cls(**{"parameters": {}, "observations": {}} | flat)
+
+    def _changed(self, changes: Mapping[str, Mapping[str, Any]]) -> "Model":
+        parameters, observations = dict(self.parameters), dict(self.observations)
+        correlations = dict(self.correlations)
+        for name, change in changes.items():
+            kind, owner, _, _ = self._quantities[name]
+            if kind == "corr":
+                correlations[name] = change["value"]
+            elif kind in ("sigma", "proportional"):
+                term = _replaced(observations[owner].error_terms[kind], name, **change)
+                observations[owner] = _replaced(observations[owner], name, **{kind: term})
+            else:
+                if kind == "effect":
+                    effects = parameters[owner].effects
+                    change = {"effects": {**effects, name: replace(effects[name], **change)}}
+                elif kind == "tau":
+                    change = {{"value": "tau", "fixed": "fixed_tau"}[k]: change[k] for k in change}
+                elif "value" in change:
+                    change = {"value": None, "link_value": change["value"]}
+                parameters[owner] = _replaced(parameters[owner], name, **change)
+        return replace(
+            self, parameters=parameters, observations=observations, correlations=correlations
+        )
+
+    def _check_blocks(self) -> None:
+        blocks = self.correlated
+        if not isinstance(blocks, list | tuple) or not all(
+            isinstance(block, list | tuple) and len(block) > 1 for block in blocks
+        ):
+            raise ModelError('correlated must list blocks of two or more, as in [["CL", "V"]].')
+        members = [name for block in blocks for name in block]
+        for name in members:
+            if name not in self.random_effects:
+                advice = suggestion(name, self.random_effects)
+                raise ModelError(f"{name!r} in correlated is not a parameter with a tau. {advice}")
+            if members.count(name) > 1:
+                raise ModelError(f"{name!r} stands twice in correlated.")
+            if self.parameters[name].fixed_tau:
+                raise ModelError(f"The tau of {name!r} cannot be fixed inside a correlated block.")
+        settle(self, correlated=tuple(tuple(block) for block in blocks))
+        given = check.table(self.correlations, "correlations", self._pairs, ModelError)
+        for name, value in given.items():
+            if abs(check.number(value, name, ModelError)) > 1:
+                raise ModelError(f"{name} must lie between -1 and 1, not {value:g}.")
+        settle(self, correlations=FrozenMap((name, float(given[name])) for name in given))
+
+    @cached_property
+    def _pairs(self) -> dict[str, tuple[str, str]]:
+        pairs = [pair for block in self.correlated for pair in combinations(block, 2)]
+        return {f"corr_{a}_{b}": (a, b) for a, b in pairs}
+
+    def _correlation_matrix(self) -> NDArray[np.float64]:
+        matrix = np.eye(len(self.random_effects))
+        for name, value in self.correlations.items():
+            i, j = (self.random_effects.index(member) for member in self._pairs[name])
+            matrix[i, j] = matrix[j, i] = value
+        return matrix
+
+    def _cholesky_factor(self) -> NDArray[np.float64]:
+        """The lower triangular L for which the random effects are L u, with u standard normal."""
+        taus = np.array([self.parameters[name].tau for name in self.random_effects], dtype=float)
+        if not self.correlations:
+            return np.diag(taus)
+        # A correlation of ±1 is legitimate, and needs the nudge to factorise.
+        nudged = self._correlation_matrix() + 2e-9 * np.eye(len(taus))
+        return taus[:, None] * np.linalg.cholesky(nudged / (1 + 2e-9))
+
+    @cached_property
+    def _system(self) -> System:
+        observations = tuple((k, o.predict, o.transform) for k, o in self.observations.items())
+        builtin = self.builtin is not None
+        return resolve_system(builtin, self.equations, tuple(self.parameters), observations)
+
+    @cached_property
+    def _covariates(self) -> dict[str, Formula]:
+        """The covariate of each effect that has one."""
+        formulas = {}
+        for parameter in self.parameters.values():
+            for name, effect in parameter.effects.items():
+                if effect.covariate is not None:
+                    formulas[name] = Formula(effect.covariate, f"the covariate of {name!r}")
+                    if effect.reference is not None and not formulas[name].is_bare_name:
+                        raise ModelError(f"With a reference, the covariate of {name!r} is a column.")
+        return formulas
+
+    @cached_property
+    def _columns(self) -> list[ColumnUse]:
+        """Each use that the model makes of the data's columns."""
+        uses = list(self._system.columns.values())
+        for name, formula in self._covariates.items():
+            reference = self.parameters[self._quantities[name].owner].effects[name].reference
+            uses += [use._replace(level=reference or use.level) for use in formula.names.values()]
+        return uses
+
+    @cached_property
+    def _quantities(self) -> dict[str, Quantity]:
+        found: list[tuple[str, Quantity]] = []
+        for owner, part in self.parameters.items():
+            found.append((owner, Quantity("parameter", owner, part.on_link_scale, part.fixed)))
+            for name, effect in part.effects.items():
+                found.append((name, Quantity("effect", owner, effect.value, effect.fixed)))
+        for owner, observation in self.observations.items():
+            for kind, term in observation.error_terms.items():
+                found.append((f"{kind}_{owner}", Quantity(kind, owner, term.value, term.fixed)))
+        for owner, part in self.parameters.items():
+            if part.tau is not None:
+                found.append((f"tau_{owner}", Quantity("tau", owner, part.tau, part.fixed_tau)))
+        for name, (owner, _) in self._pairs.items():
+            found.append((name, Quantity("corr", owner, self.correlations.get(name, 0.0), False)))
+        quantities: dict[str, Quantity] = {}
+        for name, quantity in found:
+            if name in quantities:
+                raise ModelError(
+                    f"The name {name!r} is used twice: for the {quantities[name].kind} of "
+                    f"{quantities[name].owner!r} and the {quantity.kind} of {quantity.owner!r}."
+                )
+            quantities[name] = quantity
+        return quantities
+
+
+_GROUPS = {"system": ("builtin", "equations"), "random": ("correlated", "correlations")}
+
+
+def _replaced(part: Any, name: str, /, **change: Any) -> Any:
+    try:
+        return replace(part, **change)
+    except ModelError as cause:
+        raise ModelError(f"In {name}: {cause}") from None

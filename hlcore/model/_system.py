@@ -1,0 +1,177 @@
+"""A model's equations and predictions, checked and resolved into one graph."""
+
+import functools
+import graphlib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+
+from hlcore._errors import ModelError, listed, nearest, suggestion
+from hlcore.model._expressions import ColumnUse, build
+from hlcore.model._graph import ONE, ZERO, Graph
+from hlcore.model._scales import TRANSFORMS
+from hlcore.model._syntax import Expression, Statement, parse_expression, parse_statements
+
+MAX_STATES = 64
+TIME = "t"
+# The kernel's hand-written system takes its states and parameters in these orders.
+HIV_STATES = ("T", "Tstar", "V")
+HIV_PARAMETERS = ("lambda", "gamma", "mu_T", "mu_Tstar", "pi", "mu_V")
+
+
+class UnusedParameterError(ModelError):
+    """Carries the name, so that the reader of a file can show its line."""
+
+    parameter: str
+
+
+@dataclass(eq=False)
+class System:
+    """Nodes of `graph` for all that the kernel evaluates. Shared, so never changed once built."""
+
+    builtin: bool
+    parameters: tuple[str, ...]
+    states: tuple[str, ...] = ()
+    graph: Graph = field(default_factory=Graph)
+    slopes: list[int] = field(default_factory=list)
+    initial: list[int] = field(default_factory=list)  # the first guess, where `steady`
+    steady: list[bool] = field(default_factory=list)
+    predictions: list[int] = field(default_factory=list)  # on the transformed scale
+    names: dict[str, int] = field(default_factory=dict)  # t, parameters, states and definitions
+    columns: dict[str, ColumnUse] = field(default_factory=dict)
+
+
+@functools.lru_cache(maxsize=64)  # studies rebuild one model with new values thousands of times
+def resolve_system(
+    builtin: bool,
+    equations: str | None,
+    parameters: tuple[str, ...],
+    observations: tuple[tuple[str, str, str | None], ...],
+) -> System:
+    """`observations` holds the name, `predict` and `transform` of each."""
+    if builtin:
+        _check_hiv_parameters(parameters)
+        parameters = HIV_PARAMETERS + tuple(p for p in parameters if p not in HIV_PARAMETERS)
+    statements = _index(parse_statements(equations or "", "the equations"), parameters)
+    system = System(builtin, parameters, HIV_STATES if builtin else tuple(statements["slope"]))
+    if len(system.states) > MAX_STATES:
+        raise ModelError(f"{len(system.states)} states are past the limit of {MAX_STATES}.")
+    for name in parameters:
+        if name == TIME or name in system.states:
+            meaning = "time" if name == TIME else "a state"
+            raise ModelError(f"{name!r} is {meaning}, so it cannot be a parameter too.")
+
+    def node(expression: Expression) -> int:
+        return build(system.graph, expression, system.names, system.columns)
+
+    for name in (TIME, *parameters, *system.states):
+        system.names[name] = system.graph.variable(name)
+    for definition in _in_dependency_order(statements["definition"]):
+        system.names[definition.target.word] = node(definition.expression)
+    system.slopes = [node(slope.expression) for slope in statements["slope"].values()]
+    _resolve_initial(system, statements["initial"])
+    for name, predict, transform in observations:
+        prediction = node(parse_expression(predict, f"the prediction of {name!r}"))
+        formula = parse_expression(TRANSFORMS[transform].formula.format("x"), "the transform")
+        system.predictions.append(build(system.graph, formula, {"x": prediction}, {}))
+    _check_parameters_are_used(system)
+    return system
+
+
+def _check_hiv_parameters(parameters: tuple[str, ...]) -> None:
+    others = [name for name in parameters if name not in HIV_PARAMETERS]
+    for name in HIV_PARAMETERS:
+        if name not in parameters:
+            slip = nearest(name, others)
+            raise ModelError(
+                f"The hiv system needs the parameter {name!r}"
+                + (f", and has no {slip!r}." if slip else ".")
+                + f" Its parameters are {listed(HIV_PARAMETERS, 6)}."
+            )
+
+
+def _index(
+    statements: Iterable[Statement], parameters: tuple[str, ...]
+) -> dict[str, dict[str, Statement]]:
+    index: dict[str, dict[str, Statement]] = {"definition": {}, "slope": {}, "initial": {}}
+    for statement in statements:
+        name, place = statement.target.word, statement.target.place
+        rivals = ("initial",) if statement.kind == "initial" else ("definition", "slope")
+        for kind in rivals:
+            if name in index[kind]:
+                first = index[kind][name].target.place.line
+                raise place.error(
+                    f"{name!r} is defined twice",
+                    f"It is defined on line {first} too. Remove or rename one, or add them up.",
+                )
+        if name == TIME:
+            raise place.error("'t' is time, and cannot be defined", "Choose another name.")
+        if name in parameters and statement.kind != "initial":
+            raise place.error(f"{name!r} is already a parameter", "Rename one of the two.")
+        index[statement.kind][name] = statement
+    for name, statement in index["initial"].items():
+        if name not in index["slope"]:
+            advice = suggestion(name, index["slope"]) or f"Add a line d/dt({name}) = ..."
+            raise statement.target.place.error(f"{name!r} is not a state", advice)
+    return index
+
+
+def _in_dependency_order(
+    statements: Mapping[str, Statement], uses: Mapping[str, Iterable[str]] | None = None
+) -> list[Statement]:
+    if uses is None:
+        uses = {
+            name: [term.word for term in statement.expression if term.kind == "name"]
+            for name, statement in statements.items()
+        }
+    needs = {name: sorted(set(uses[name]) & statements.keys()) for name in statements}
+    try:
+        return [statements[name] for name in graphlib.TopologicalSorter(needs).static_order()]
+    except graphlib.CycleError as error:
+        cycle = error.args[1][::-1]
+        raise statements[cycle[0]].target.place.error(
+            f"A cycle of definitions ({' needs '.join(cycle)})",
+            "Write one of them in terms of states and parameters alone.",
+        ) from None
+
+
+def _resolve_initial(system: System, statements: Mapping[str, Statement]) -> None:
+    graph = system.graph
+    written, steady = {}, set()
+    for name, statement in statements.items():
+        expression = statement.expression
+        if expression[-1].kind == "apply" and expression[-1].word == "steady_state":
+            steady.add(name)
+            expression = expression[:-1]
+        written[name] = build(graph, expression, system.names, system.columns) if expression else ONE
+    # A state inside an initial condition means that state's own initial value.
+    resolved = {name: ZERO for name in (TIME, *system.states) if name not in written}
+    uses = {name: graph.variables[node] for name, node in written.items()}
+    for statement in _in_dependency_order(statements, uses):
+        name = statement.target.word
+        if found := steady & uses[name]:
+            raise statement.target.place.error(
+                f"{name}(0) uses {min(found)}, which is a steady state",
+                "Make it steady_state() too, or write it in terms of parameters.",
+            )
+        (resolved[name],) = graph.substitute([written[name]], resolved)
+    system.initial = [resolved[name] for name in system.states]
+    system.steady = [name in steady for name in system.states]
+
+
+def _check_parameters_are_used(system: System) -> None:
+    used = set(HIV_PARAMETERS if system.builtin else ())
+    for node in system.slopes + system.initial + system.predictions:
+        used |= system.graph.variables[node]
+    for name in system.parameters:
+        if name in used:
+            continue
+        if slip := nearest(name, system.columns):
+            raise system.columns[slip].place.error(
+                f"Nothing uses the parameter {name!r}, and {slip!r} is not defined",
+                f"Did you mean {name!r}?",
+            )
+        error = UnusedParameterError(
+            f"Nothing uses the parameter {name!r}. Use it in an equation, or remove it."
+        )
+        error.parameter = name
+        raise error

@@ -1,0 +1,27 @@
+"""Builds the kernel. All else is declared in pyproject.toml."""
+
+from glob import glob
+
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+
+# No -march and no -ffast-math: the instruction set is chosen at run time, and NaN must stay NaN.
+UNIX_FLAGS = ["-std=c11", "-O3", "-ffp-contract=fast", "-fno-math-errno", "-fvisibility=hidden"]
+MSVC_FLAGS = ["/std:c11", "/O2"]
+
+
+class BuildWithFlags(build_ext):
+    def build_extension(self, extension: Extension) -> None:
+        is_msvc = self.compiler.compiler_type == "msvc"
+        extension.extra_compile_args = MSVC_FLAGS if is_msvc else UNIX_FLAGS
+        super().build_extension(extension)
+
+
+kernel = Extension(
+    "hlcore.kernel._core",
+    sources=["hlcore/kernel/_core.pyx", *sorted(glob("src_c/*.c"))],
+    depends=sorted(glob("src_c/*.h")),
+    include_dirs=["src_c"],
+)
+setup(ext_modules=cythonize([kernel], build_dir="build"), cmdclass={"build_ext": BuildWithFlags})

@@ -1,0 +1,114 @@
+/* Eliminates each subject's block from the arrow-shaped Newton system, which is never formed.
+ * Subjects are summed in order, so the result does not depend on how the work was shared out. */
+#include <math.h>
+#include <stdlib.h>
+
+#include "hlcore.h"
+
+/* Overwrites the lower triangle with L and the diagonal with 1 / D, for L D L'. Returns 0 unless
+ * the matrix is positive definite. */
+static int factorise(int r, double *matrix)
+{
+    for (int j = 0; j < r; j++) {
+        if (!(matrix[j * r + j] > 0)) return 0;
+        double reciprocal = matrix[j * r + j] = 1 / matrix[j * r + j];
+        for (int i = r - 1; i > j; i--) {
+            double multiplier = matrix[i * r + j] * reciprocal;
+            for (int c = j + 1; c <= i; c++) matrix[i * r + c] -= multiplier * matrix[c * r + j];
+            matrix[i * r + j] = multiplier;
+        }
+    }
+    return 1;
+}
+
+static void subtract_row(int length, double *restrict row, double times, const double *restrict other)
+{
+    for (int c = 0; c < length; c++) row[c] -= times * other[c];
+}
+
+/* Solves in place for an r by `length` matrix of right-hand sides. */
+static void substitute(int r, const double *factor, double *sides, int length)
+{
+    for (int i = 0; i < r; i++)
+        for (int j = 0; j < i; j++)
+            subtract_row(length, sides + i * length, factor[i * r + j], sides + j * length);
+    for (int i = r - 1; i >= 0; i--) {
+        for (int c = 0; c < length; c++) sides[i * length + c] *= factor[i * r + i];
+        for (int j = i + 1; j < r; j++)
+            subtract_row(length, sides + i * length, factor[j * r + i], sides + j * length);
+    }
+}
+
+typedef struct {
+    double *system;  /* [k][k + 1]: the damped curvature, with the gradient as a last column */
+    double *coupled; /* [r][k + 1]: the loading's transpose times that */
+    double *solved;  /* [r][k + 1] */
+    double *block;   /* [r][r] */
+} scratch;
+
+/* Leaves in `system` what is left for the locals once u has taken its best step. */
+static void eliminate_subject(const hl_arrow *a, int64_t job, const scratch *s)
+{
+    const int k = a->k, r = a->r, q = a->q, length = k + 1;
+    const double *design = a->design + job % a->n_subjects * q;
+    const double *loading = a->loading + job / a->n_subjects * k * r;
+    for (int i = 0; i < k; i++) {
+        for (int j = 0; j < k; j++) s->system[i * length + j] = a->curvature[(job * k + i) * k + j];
+        if (a->damping) s->system[i * length + i] += a->damping[job * k + i];
+        s->system[i * length + k] = a->gradient[job * k + i];
+    }
+    for (int e = 0; e < r; e++) {
+        double *row = s->coupled + e * length;
+        for (int c = 0; c < k; c++) row[c] = 0;
+        row[k] = -a->u[job * r + e];
+        for (int i = 0; i < k; i++)
+            if (loading[i * r + e] != 0)
+                subtract_row(length, row, -loading[i * r + e], s->system + i * length);
+        for (int f = 0; f <= e; f++) {
+            double sum = e == f;
+            for (int i = 0; i < k; i++) sum += row[i] * loading[i * r + f];
+            s->block[e * r + f] = sum;
+        }
+    }
+    int definite = factorise(r, s->block);
+    for (int i = 0; i < r * length; i++) s->solved[i] = definite ? s->coupled[i] : 0;
+    if (definite) substitute(r, s->block, s->solved, length);
+
+    a->own_gain[job] = definite ? 0 : NAN;
+    for (int e = 0; e < r; e++) {
+        const double *solved = s->solved + e * length, *coupled = s->coupled + e * length;
+        a->own_step[job * r + e] = solved[k];
+        a->own_gain[job] += solved[k] * coupled[k];
+        for (int j = 0; j < q; j++) a->response[(job * r + e) * q + j] = solved[a->local_of[j]] * design[j];
+        for (int i = 0; i < k; i++) subtract_row(length, s->system + i * length, coupled[i], solved);
+    }
+}
+
+static void add_to_group(const hl_arrow *a, int64_t job, const double *system)
+{
+    const int q = a->q;
+    const double *design = a->design + job % a->n_subjects * q;
+    double *schur = a->schur + job / a->n_subjects * q * q;
+    double *gradient = a->reduced_gradient + job / a->n_subjects * q;
+    for (int i = 0; i < q; i++) {
+        const double *row = system + a->local_of[i] * (a->k + 1);
+        gradient[i] += design[i] * row[a->k];
+        for (int j = 0; j < q; j++) schur[i * q + j] += design[i] * design[j] * row[a->local_of[j]];
+    }
+}
+
+hl_outcome hl_eliminate(const hl_arrow *a)
+{
+    size_t k = (size_t)a->k, r = (size_t)a->r, q = (size_t)a->q;
+    double *memory = malloc(((k + 2 * r) * (k + 1) + r * r + 1) * sizeof *memory);
+    if (!memory) return HL_OUT_OF_MEMORY;
+    scratch s = {memory, memory + k * (k + 1), memory + (k + r) * (k + 1), memory + (k + 2 * r) * (k + 1)};
+    for (size_t i = 0; i < (size_t)a->n_groups * q * q; i++) a->schur[i] = 0;
+    for (size_t i = 0; i < (size_t)a->n_groups * q; i++) a->reduced_gradient[i] = 0;
+    for (int64_t job = 0; job < a->n_groups * a->n_subjects; job++) {
+        eliminate_subject(a, job, &s);
+        add_to_group(a, job, s.system);
+    }
+    free(memory);
+    return HL_DONE;
+}

@@ -1,0 +1,32 @@
+/* The kernel is compiled once for each instruction set, and one copy is chosen at run time. */
+#ifndef HL_DISPATCH_H
+#define HL_DISPATCH_H
+
+/* System headers come before any target pragma, which must not apply to them. */
+#include <float.h>
+#include <math.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "hlcore.h"
+
+/* HL_SCALAR builds the path that compilers without vector types take, such as MSVC. */
+#if defined(__GNUC__) && !defined(HL_SCALAR)
+#define HL_HAS_VECTORS 1
+#else
+#define HL_HAS_VECTORS 0
+#endif
+
+#if HL_HAS_VECTORS && defined(__x86_64__) && !defined(_WIN32)
+#define HL_HAS_X86_VECTORS 1
+#include <immintrin.h>
+#else
+#define HL_HAS_X86_VECTORS 0
+#endif
+
+typedef hl_outcome hl_runner(const hl_model *, const hl_trial *, const hl_settings *,
+                             const hl_jobs *, int64_t, int64_t);
+
+hl_runner hl_run_baseline, hl_run_avx2, hl_run_avx512;
+
+#endif

@@ -1,0 +1,186 @@
+/* The kernel's interface: plain C11, no Python, no global state.
+ *
+ * The caller owns every array. A "job" is one subject at one set of parameter values; a subject's
+ * "locals" are the few numbers through which all population and random effects reach it. The first
+ * `n_directions` locals move the trajectory, the next ones up to `n_free` move the residual error
+ * alone, and the rest are not differentiated. Matrices are row-major.
+ */
+#ifndef HLCORE_H
+#define HLCORE_H
+
+#include <stdint.h>
+
+#define HL_MAX_STATES 64
+
+/* How one job ended. */
+typedef enum {
+    HL_OK,
+    HL_NO_EQUILIBRIUM,
+    HL_BAD_PARAMETER,
+    HL_BAD_INITIAL_STATE,
+    HL_STEP_UNDERFLOW,
+    HL_TOO_MANY_STEPS,
+    HL_UNDEFINED_PREDICTION,
+    HL_ZERO_VARIANCE,
+    HL_OVERFLOW
+} hl_status;
+
+/* How a whole call ended. After anything but HL_DONE the outputs are incomplete. */
+typedef enum { HL_DONE, HL_INTERRUPTED, HL_OUT_OF_MEMORY } hl_outcome;
+
+typedef enum { HL_BASELINE, HL_AVX2, HL_AVX512, HL_N_INSTRUCTION_SETS } hl_instruction_set;
+typedef enum { HL_AUTO, HL_ROSENBROCK, HL_RK45, HL_BDF } hl_solver;
+typedef enum { HL_LINK_LOG, HL_LINK_LOGIT, HL_LINK_IDENTITY } hl_link;
+
+typedef enum {
+    HL_OP_COPY, HL_OP_ADD, HL_OP_SUBTRACT, HL_OP_MULTIPLY, HL_OP_DIVIDE, HL_OP_NEGATE,
+    HL_OP_MULTIPLY_ADD, HL_OP_MULTIPLY_SUBTRACT, HL_OP_SUBTRACT_PRODUCT,
+    HL_OP_POWER, HL_OP_EXP, HL_OP_LOG, HL_OP_LOG10, HL_OP_SQRT, HL_OP_SIN, HL_OP_COS, HL_OP_TANH,
+    HL_OP_LESS, HL_OP_LESS_EQUAL, HL_OP_EQUAL, HL_OP_SELECT, HL_OP_FINITE
+} hl_operation;
+
+/* The named runs of registers through which the solvers and a model's programs talk. */
+typedef enum {
+    /* Written by the solvers. */
+    HL_TIME,
+    HL_STATE,
+    HL_PHASE,      /* the start of the present piece, which decides every switch in time */
+    HL_PARAMETER,
+    HL_COLUMN,
+    HL_BASE_TIME,  /* the point at which HL_CURVATURE is taken ... */
+    HL_BASE_STATE,
+    HL_TIME_SHIFT, /* ... and its direction */
+    HL_STATE_SHIFT,
+    /* Written by the programs. A `_BY_PARAMETER` run has one row for each parameter. */
+    HL_SLOPE,
+    HL_SLOPE_BY_TIME,
+    HL_JACOBIAN,
+    HL_SLOPE_BY_PARAMETER,
+    HL_JACOBIAN_CHANGE,
+    HL_SLOPE_BY_PARAMETER_CHANGE,
+    HL_INITIAL,
+    HL_INITIAL_BY_PARAMETER,
+    HL_PREDICTION,
+    HL_PREDICTION_BY_STATE, /* one row for each state */
+    HL_PREDICTION_BY_PARAMETER,
+    HL_SWITCH,
+    HL_SWITCH_BY_PARAMETER,
+    HL_CONSTANT,
+    HL_N_SLOTS
+} hl_slot;
+
+typedef enum {
+    HL_SETUP,     /* all that is constant between two events, initial values included */
+    HL_SLOPES,
+    HL_TANGENTS,  /* the slopes, and their derivatives by states and parameters */
+    HL_DRIFT,     /* the slopes' derivative by time */
+    HL_CURVATURE, /* how the tangents change along a shift of time and state */
+    HL_OBSERVE,
+    HL_N_PROGRAMS
+} hl_program;
+
+typedef struct { int32_t operation, result, a, b, c; } hl_instruction;
+
+typedef struct {
+    int is_hiv;
+    int n_states, n_parameters, n_columns, n_outputs, n_switches, n_constants, n_registers;
+    const int32_t *slot_start;    /* [HL_N_SLOTS] */
+    const int32_t *program_start; /* [HL_N_PROGRAMS + 1], into `code` */
+    const hl_instruction *code;
+    const double *constants;
+    const int32_t *link;          /* [n_parameters] */
+    const int32_t *is_steady;     /* [n_states]: its initial value is a guess at a steady state */
+    const double *negligible;     /* [n_states]: the share of its peak below which it is noise */
+
+    int n_locals, n_directions, n_free;
+    const int32_t *parameter_of;  /* [n_locals], or -1 for the log of an error term */
+    const int32_t *error_locals;  /* [n_outputs][2]: sigma, then proportional; -1 where absent */
+} hl_model;
+
+/* At a stop the solver advances, resets, changes segment, gives the bolus and observes, in order. */
+typedef struct {
+    double time, amount;
+    int32_t reset_segment; /* the segment that initial conditions see, or -1 for no reset */
+    int32_t segment;
+    int32_t compartment;
+    int32_t n_observations;
+} hl_stop;
+
+typedef struct {
+    const int64_t *first_stop;        /* [n_subjects + 1] */
+    const int64_t *first_observation; /* [n_subjects + 1] */
+    const hl_stop *stops;
+    /* A segment is one row: each local's weight, the columns, then `n_rates` infusion rates. */
+    const double *segments;
+    int n_rates;
+    int64_t n_observations;
+    const int32_t *output;  /* [n_observations] */
+    const double *value;    /* [n_replicas][n_observations], transformed */
+    const int8_t *censored; /* the same shape; 1: the value is an upper bound, -1: a lower one */
+    const double *far_end;  /* [n_observations]: the other end of a censored interval, or NaN */
+} hl_trial;
+
+typedef struct {
+    hl_instruction_set instruction_set;
+    hl_solver solver;
+    double rtol, atol;
+    int64_t max_steps;               /* between two stops */
+    int (*should_stop)(void *owner); /* polled during long work */
+    void *owner;
+} hl_settings;
+
+/* Each output may be NULL, and the kernel does no more than the others need. Failed jobs get NaN,
+ * beside their status. Below, k is `n_free` and m is `n_directions` with derivatives, else 0. */
+typedef struct {
+    const int32_t *subject, *replica;
+    const double *locals;     /* [jobs][n_locals] */
+    int with_derivatives;
+
+    int32_t *status;
+    double *failure_time;
+    int64_t *steps;
+    double *loglik;
+    double *misfit;           /* the sum of z * z - 1 over the standardised residuals */
+    double *gradient;         /* [jobs][k] */
+    double *information;      /* [jobs][k][k]: Gauss-Newton */
+    double *hessian;          /* [jobs][k][k]: minus the second derivatives */
+    double *information_slope; /* [jobs][k][k][k], the first index being the direction */
+
+    int n_probes;
+    const double *probes;     /* [jobs][n_probes][k]: shifts of the locals */
+    double *probe_gradient;   /* the same shape, solved on the unshifted job's steps */
+
+    const int64_t *first_row; /* [jobs], into the two below */
+    double *predictions;      /* [rows][1 + m] */
+    double *states;           /* [rows][1 + m][n_states] */
+} hl_jobs;
+
+int hl_supports(hl_instruction_set instruction_set);
+
+/* Runs the jobs from `begin` up to `end`. Calls on disjoint ranges may run at the same time. */
+hl_outcome hl_run(const hl_model *model, const hl_trial *trial, const hl_settings *settings,
+                  const hl_jobs *jobs, int64_t begin, int64_t end);
+
+/* One Newton system with the shape of an arrow. A job's free locals are design * theta +
+ * loading * u, where each of the q coefficients in theta moves a single local and u is N(0, I). */
+typedef struct {
+    int k, q, r;
+    int64_t n_groups, n_subjects; /* the jobs are every subject of every group, by group */
+    const int32_t *local_of;      /* [q] */
+    const double *design;         /* [n_subjects][q] */
+    const double *loading;        /* [groups][k][r] */
+    const double *u;              /* [jobs][r] */
+    const double *gradient;       /* [jobs][k] */
+    const double *curvature;      /* [jobs][k][k] */
+    const double *damping;        /* [jobs][k], added to the diagonal of `curvature`; or NULL */
+
+    double *own_step;             /* [jobs][r]: the step in u while theta stands still */
+    double *response;             /* [jobs][r][q]: minus the change in that step per unit theta */
+    double *own_gain;             /* [jobs]: gradient times own step; NaN if not positive definite */
+    double *schur;                /* [groups][q][q] */
+    double *reduced_gradient;     /* [groups][q] */
+} hl_arrow;
+
+hl_outcome hl_eliminate(const hl_arrow *arrow);
+
+#endif
