@@ -1,0 +1,1 @@
+"""The estimators, their uncertainty, and the Fit that they return."""

@@ -1,0 +1,44 @@
+"""Variances that end at the edge of their range: a tau of 0, or a correlation of ±1."""
+
+import numpy as np
+
+from hlcore._arrays import Array
+from hlcore._errors import listed
+from hlcore.estimation._marginal import Marginal
+from hlcore.estimation._optimum import Optimum
+
+_AT_ZERO = 0.02  # in standard errors
+
+
+def mark_boundaries(optimum: Optimum, marginal: Marginal, psi: Array) -> None:
+    if optimum.decrement > 0.01:
+        return
+    variances, q = marginal.variances, marginal.q
+    spread = np.sqrt(np.abs(np.diagonal(optimum.curvature.inverse)))[q:]
+    is_zero = np.abs(psi[q:]) < _AT_ZERO * spread
+    vanished = {k for k in variances.taus.values() if is_zero[variances.rows == k].all()}
+    dependent = set(variances.rows[is_zero & (variances.rows == variances.columns)].tolist()) - vanished
+
+    def settle(name: str, value: float, note: str | None) -> None:
+        optimum.values[optimum.names.index(name)] = value
+        optimum.at_boundary.append(name)
+        if note:
+            optimum.notes.append(f"{name} is at its boundary of {value:g}, and has no standard error. {note}")
+
+    for name, k in variances.taus.items():
+        if k in vanished:
+            settle(name, 0.0, "The data show no such variation between subjects: consider removing that tau.")
+    singular = []
+    for name, pair in variances.pairs.items():
+        value = optimum.values[optimum.names.index(name)]
+        if vanished.intersection(pair):
+            settle(name, np.nan, None)
+        elif max(pair) in dependent and abs(value) > 0.999:
+            settle(name, np.sign(value), "The data cannot tell the two random effects apart.")
+        elif max(pair) in dependent:
+            singular.append(name)
+    if singular:
+        optimum.notes.append(
+            f"The correlations are at their boundary ({listed(singular)}): one random effect is an exact "
+            "combination of the others in its block. The standard errors take that as given."
+        )

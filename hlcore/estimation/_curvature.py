@@ -1,0 +1,56 @@
+"""Inverts the curvature at a maximum, and finds the directions in which there is none."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hlcore._arrays import Array
+
+_COLLINEAR = 1e-9  # information relative to a coefficient's own, below which it is rounding
+_LEAST_CURVATURE = 1e-3  # observed over expected
+_INVOLVED = 0.02
+
+
+class Basis(NamedTuple):
+    """`directions` are each one standard error long, by the expected information."""
+
+    directions: Array  # [p, determined]
+    flat: Array  # [p, p - determined]
+    scale: Array  # what makes the coordinates of a direction comparable
+
+
+class Curvature(NamedTuple):
+    inverse: Array  # over the determined directions alone
+    flat: Array  # the data say nothing along these
+    singular: Array  # along these the observed curvature is about zero, or has the wrong sign
+    scale: Array
+
+    def involved(self, directions: Array) -> Array:
+        """Which coordinates take part in any of the directions."""
+        weights = np.abs(directions * self.scale[:, None])
+        return (weights > _INVOLVED * weights.max(axis=0, initial=0)).any(axis=1)
+
+    @property
+    def undetermined(self) -> Array:
+        return self.involved(self.flat) | self.involved(self.singular)
+
+
+def whiten(expected: Array, least: Array) -> Basis:
+    """`least` is each coordinate's smallest information that counts."""
+    scale = np.sqrt(_COLLINEAR * np.abs(np.diagonal(expected)) + least)
+    values, vectors = np.linalg.eigh(np.nan_to_num(expected / np.outer(scale, scale)))
+    vectors, determined = vectors / scale[:, None], values > 1
+    return Basis(vectors[:, determined] / np.sqrt(values[determined]), vectors[:, ~determined], scale)
+
+
+def invert(basis: Basis, observed: Array) -> Curvature:
+    """`observed` is minus the Hessian along the directions of the basis."""
+    values, vectors = np.linalg.eigh(np.nan_to_num(0.5 * (observed + observed.T)))
+    vectors, curved = basis.directions @ vectors, values > _LEAST_CURVATURE
+    inverse = (vectors[:, curved] / values[curved]) @ vectors[:, curved].T
+    return Curvature(inverse, basis.flat, vectors[:, ~curved], basis.scale)
+
+
+def names_where(names: Sequence[str], marked: Array) -> list[str]:
+    return [name for name, is_marked in zip(names, marked, strict=True) if is_marked]

@@ -1,0 +1,133 @@
+"""The maximum h-likelihood estimator: search loosely, then verify with the true Hessian."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hlcore._arrays import Array, applied
+from hlcore._errors import listed
+from hlcore.estimation._curvature import invert, whiten
+from hlcore.estimation._hybrid import ascend, h_loglik, record, search
+from hlcore.estimation._marquardt import propose, take
+from hlcore.estimation._modes import MODE_ROUNDS, better_modes, describe_moves
+from hlcore.estimation._monitor import Monitor
+from hlcore.estimation._optimum import TOLERANCE, Optimum
+from hlcore.estimation._state import State
+
+# A Hessian serves for points whose decrement from it is below this, for each subject.
+HESSIAN_REACH = 2e-5
+
+
+def maximise_hlik(state: State, algorithm: str, exact: bool, every_mode: bool, monitor: Monitor) -> Optimum:
+    """`state` is the evaluated start."""
+    problem = state.problem
+    reach = HESSIAN_REACH * problem.n
+    if exact:
+        state = state.evaluated(exact=True)
+    record(monitor, "start", state)
+    search(state, algorithm, reach, monitor)
+    state, notes = _newton(state, problem.search_rtol, reach, monitor), []
+    for _ in range(MODE_ROUNDS):
+        if not monitor.may_continue or (u := better_modes(state, every_mode)) is None:
+            break
+        notes.append(describe_moves(state, u))
+        state = _reevaluated(state, u=u)
+        ascend(state, reach, monitor, "newton")
+    state, was_near = _polish(state, reach, monitor)
+    if not was_near and monitor.may_continue:
+        # The data are so precise that the search's tolerance shows.
+        problem.search_rtol = problem.rtol
+        state, _ = _polish(_newton(state, problem.rtol, reach, monitor), reach, monitor)
+    optimum = describe(state)
+    optimum.notes = notes
+    return optimum
+
+
+def _newton(state: State, rtol: float, reach: float, monitor: Monitor) -> State:
+    if not (state.exact and state.rtol == rtol):
+        state = _reevaluated(state, exact=True, rtol=rtol, correction=None)
+    ascend(state, reach, monitor, "newton")
+    return state
+
+
+def _reevaluated(state: State, **changes: object) -> State:
+    """At the edge of the feasible region a finer look can fail, and the old one then stands."""
+    fresh = state.evaluated(damping=np.zeros_like(state.damping), **changes)
+    return fresh if np.isfinite(fresh.loglik).all() else replace(state, damping=np.zeros_like(state.damping))
+
+
+def _polish(state: State, reach: float, monitor: Monitor) -> tuple[State, bool]:
+    """The last Newton steps, at the full tolerance and with the Hessian that is at hand.
+
+    Also says whether they stayed within that Hessian's reach.
+    """
+    problem = state.problem
+    if not state.exact:
+        return state, False
+    state.damping = np.zeros_like(state.damping)
+    step = propose(state)
+    changes: dict[str, object] = {"exact": False, "rtol": problem.rtol, "correction": state.hessian - state.information}
+    if step.decrement[0] < reach and monitor.may_continue:
+        changes |= {"theta": state.theta + step.theta, "u": state.u + step.u}
+    state = _reevaluated(state, **changes)
+    if "theta" in changes:
+        record(monitor, "newton", state)
+    for _ in range(20):
+        step = propose(state)
+        if not step.decrement[0] < reach:
+            return state, False
+        if step.decrement[0] < 0.5 * TOLERANCE or not monitor.may_continue:
+            break
+        take(state, step)
+        record(monitor, "newton", state)
+    return state, True
+
+
+def describe(state: State) -> Optimum:
+    problem = state.problem
+    expected = replace(state, exact=False, correction=None).eliminated(damped=False)
+    system = state.eliminated(damped=False)
+    basis = whiten(expected.schur[0], problem.least_information())
+    curvature = invert(basis, basis.directions.T @ system.schur[0] @ basis.directions)
+    gradient = system.reduced_gradient[0]
+    step = curvature.inverse @ gradient
+    values = problem.reported(state.theta[0])
+    optimum = Optimum(
+        names=problem.names,
+        values=values,
+        jacobian=np.diag(np.where(problem.is_error, values, 1.0)),
+        loglik=h_loglik(state),
+        random_effects=applied(state.loading[0, problem.random_locals], state.u[0]),
+        scores=problem.by_theta(state.gradient[0]),
+        curvature=curvature,
+        decrement=float(system.own_gain.sum() + gradient @ step),
+        step=step,
+    )
+    optimum.trouble = trouble_with_subjects(state, system.own_gain[0])
+    if optimum.trouble is None and optimum.decrement > 1:
+        optimum.trouble = _collapsed_error(state, values)
+    return optimum
+
+
+def trouble_with_subjects(state: State, own_gain: Array) -> str | None:
+    ids = state.problem.kernel.data.ids
+    if len(stuck := np.flatnonzero(np.isnan(own_gain))):
+        return (
+            f"Subject {listed(ids[k] for k in stuck)} is not at a maximum of its own: its Hessian block is "
+            "not definite. Look at its data, or try a smaller tau."
+        )
+    if not state.exact and state.correction is None:
+        return "The fit ended at the edge of the region where the model can be solved. Try other starts."
+    return None
+
+
+def _collapsed_error(state: State, values: Array) -> str | None:
+    problem = state.problem
+    start = problem.reported(problem.start)
+    collapsed = [problem.names[k] for k in np.flatnonzero(problem.is_error & (values < 1e-4 * start))]
+    if not collapsed:
+        return None
+    return (
+        f"{listed(collapsed)} is collapsing to 0: the model passes through every value, so the "
+        'h-likelihood has no maximum. Fix it, or use method="laplace".'
+    )

@@ -1,0 +1,106 @@
+"""Wald tests, intervals and the delta method, from estimates and their covariance."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from hlcore import _checks as check
+from hlcore._arrays import Array
+from hlcore._errors import InputError, listed, suggestion
+from hlcore.model._expressions import Formula
+from hlcore.model._scales import quietly
+
+
+@dataclass(frozen=True)
+class WaldTest:
+    """For one contrast, `statistic` is z. For several it is chi-square, and the estimate,
+    standard error and interval are NaN."""
+
+    contrast: str
+    estimate: float
+    std_error: float
+    lower: float
+    upper: float
+    statistic: float
+    degrees_of_freedom: int
+    p_value: float
+    level: float
+
+    def __str__(self) -> str:
+        if self.degrees_of_freedom > 1:
+            return f"{self.contrast}: chi-square = {self.statistic:.2f} on {self.degrees_of_freedom} df, p = {self.p_value:.2g}"
+        return (
+            f"{self.contrast}: {self.estimate:.4g} (SE {self.std_error:.3g}, {100 * self.level:g}% CI "
+            f"{self.lower:.4g} to {self.upper:.4g}), z = {self.statistic:.2f}, p = {self.p_value:.2g}"
+        )
+
+
+def normal_quantile(level: float) -> float:
+    return NormalDist().inv_cdf(0.5 + 0.5 * check.fraction(level, "level"))
+
+
+def interval(kind: str, estimate: float, std_error: float, level: float) -> tuple[float, float]:
+    """Symmetric on the scale where the estimate has no bounds, so that it keeps within them."""
+    half = normal_quantile(level) * std_error * np.array([-1.0, 1.0])
+    if kind == "corr" and abs(estimate) < 1:
+        ends = np.tanh(np.arctanh(estimate) + half / (1 - estimate**2))
+    elif kind in ("sigma", "proportional", "tau") and estimate > 0:
+        ends = estimate * quietly(np.exp, half / estimate)
+    else:
+        ends = estimate + half
+    return float(ends[0]), float(ends[1])
+
+
+def parse_quantity(source: str, known: Sequence[str]) -> Formula:
+    """An expression of a model's names. `a = b` stands for `a - b`."""
+    sides = re.split(r"(?<![<>!=])==?(?!=)", check.text(source, "The expression"))
+    is_equation = len(sides) == 2 and sides[0].count("(") == sides[0].count(")")
+    formula = Formula(f"({sides[0]}) - ({sides[1]})" if is_equation else source, "the expression")
+    for name, use in formula.names.items():
+        if name not in known:
+            raise InputError(use.place.describe(f"Unknown name {name!r}", suggestion(name, known)))
+    return formula
+
+
+def linearise(
+    formulas: Sequence[Formula], values: Mapping[str, float], names: Sequence[str], covariance: Array,
+    slopes: Mapping[str, float] | None = None,
+) -> tuple[Array, Array]:
+    """The formulas' values, and their covariance. `slopes` is how `values` move with `names`."""
+    rows = np.zeros((len(formulas), len(names)))
+    for row, formula in zip(rows, formulas, strict=True):
+        for name, slope in formula.gradient(values).items():
+            if name in names:
+                row[names.index(name)] = slope * (slopes or {}).get(name, 1.0)
+    used = rows.any(axis=0)
+    estimates = np.array([float(formula(values)) for formula in formulas])
+    return estimates, rows[:, used] @ covariance[np.ix_(used, used)] @ rows[:, used].T
+
+
+def wald_test(
+    contrasts: Sequence[str], values: Mapping[str, float], names: Sequence[str], covariance: Array, level: float
+) -> WaldTest:
+    if not contrasts:
+        raise InputError("Give at least one contrast.")
+    formulas = [parse_quantity(contrast, list(values)) for contrast in contrasts]
+    estimates, variance = linearise(formulas, values, names, covariance)
+    label = ", ".join(contrasts)
+    if np.isnan(variance).any():
+        lacking = [k for k, v in zip(names, np.diagonal(covariance), strict=True) if np.isnan(v)]
+        raise InputError(f"{label} cannot be tested: there is no standard error for {listed(lacking)}.")
+    errors = np.sqrt(np.abs(np.diagonal(variance)))
+    if not errors.all() or np.linalg.matrix_rank(variance / np.outer(errors, errors), tol=1e-9) < len(errors):
+        raise InputError(f"{label} cannot be tested: it involves no estimate, or one contrast repeats others.")
+    if len(contrasts) == 1:
+        estimate, error = float(estimates[0]), float(errors[0])
+        p_value = math.erfc(abs(estimate / error) / math.sqrt(2))
+        return WaldTest(label, estimate, error, *interval("", estimate, error, level), estimate / error, 1, p_value, level)
+    from scipy.special import chdtrc
+
+    statistic = float(estimates @ np.linalg.solve(variance, estimates))
+    p_value = float(chdtrc(len(errors), statistic))
+    return WaldTest(label, math.nan, math.nan, math.nan, math.nan, statistic, len(errors), p_value, level)

@@ -1,0 +1,121 @@
+"""One Marquardt step on the arrow-shaped system (Marquardt, J. SIAM 11, 1963)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hlcore._arrays import Array, applied
+from hlcore.estimation._state import State
+
+LEAST_DAMPING = 1e-3
+MOST_DAMPING = 1e12
+LONGEST_STEP = 3.0  # on a log or logit scale
+_RAISES = 16
+_RESCUES = 3
+_SMALL_GAIN = 0.02  # below this, the integrator's noise can rival a difference of two values
+
+
+class Step(NamedTuple):
+    theta: Array
+    u: Array
+    decrement: Array  # gradient times step, by group: twice the gain that the step promises
+
+
+def more_damping(damping: Array) -> Array:
+    return np.clip(8 * damping, 8 * LEAST_DAMPING, MOST_DAMPING)
+
+
+def less_damping(damping: Array) -> Array:
+    return damping / 6 * (damping > LEAST_DAMPING)
+
+
+def solve_reduced(schur: Array, gradient: Array, least: Array) -> tuple[Array, Array]:
+    """The steps in theta, and whether each matrix is positive definite.
+
+    A slight ridge leaves alone the directions of which the data say nothing.
+    """
+    diagonal = np.abs(np.einsum("gqq->gq", schur))
+    ridge = 1e-10 * diagonal + 1e-4 * least
+    scale = 1 / np.sqrt(diagonal + ridge)
+    scaled = schur * scale[:, :, None] * scale[:, None, :]
+    np.einsum("gqq->gq", scaled)[:] += ridge * scale**2
+    values, vectors = np.linalg.eigh(np.nan_to_num(scaled))
+    along = np.einsum("gqe,gq->ge", vectors, gradient * scale) / np.maximum(np.abs(values), 1e-14)
+    return applied(vectors, along) * scale, (values > 0).all(axis=1)
+
+
+def propose(state: State, moving: Array | slice = slice(None), *, with_u: bool = True, common: bool = False) -> Step:
+    """The damped Newton step. Raises the damping until the system is positive definite."""
+    least = state.problem.least_information()[moving]
+    for _ in range(_RAISES):
+        system = state.eliminated(moving, with_u=with_u)
+        indefinite = np.isnan(system.own_gain)
+        step, definite = solve_reduced(system.schur, system.reduced_gradient, least)
+        if definite.all() and not indefinite.any():
+            break
+        has_bad_block = indefinite.any(axis=1)
+        indefinite |= ((has_bad_block | ~definite) if common else (~has_bad_block & ~definite))[:, None]
+        state.damping = np.where(indefinite, more_damping(state.damping), state.damping)
+    theta = np.zeros_like(state.theta)
+    theta[:, moving] = step
+    u = system.own_step - np.einsum("gnrq,gq->gnr", system.response, step) if with_u else 0 * state.u
+    return Step(theta, u, system.own_gain.sum(axis=1) + np.einsum("gq,gq->g", step, system.reduced_gradient))
+
+
+def take(state: State, step: Step, *, common: bool = False) -> Array:
+    """Moves the groups for which the step is a gain, adapts the damping, and returns which moved.
+
+    Each subject has its own damping, unless `common`, so that a few whose likelihood is far from
+    quadratic do not hold back the rest.
+    """
+    problem = state.problem
+    theta, u = _shortened(state, step)
+    trial = state.evaluated(theta=state.theta + theta, u=state.u + u)
+    if not common:
+        _rescue(state, trial)
+
+    shift, moved = (trial.locals - state.locals)[..., : problem.k], trial.u - state.u
+    slope = np.einsum("gnk,gnk->gn", state.gradient, shift)
+    bend = np.einsum("gnk,gnk->gn", applied(state.curvature, shift), shift)
+    ridge = state.ridge()
+    held_back = 0.0 if ridge is None else np.einsum("gnk,gnk,gnk->gn", ridge, shift, shift)
+    promised = 0.5 * (bend + held_back + np.einsum("gnr,gnr->gn", moved, moved))
+    change = trial.loglik - state.loglik
+    by_trapezoid = 0.5 * (slope + np.einsum("gnk,gnk->gn", trial.gradient, shift))
+    change = np.where((np.abs(promised) < _SMALL_GAIN) & (np.abs(change - by_trapezoid) < _SMALL_GAIN), by_trapezoid, change)
+    shortfall = slope - 0.5 * (bend + held_back) - change
+    gained = (change - np.einsum("gnr,gnr->gn", moved, state.u + 0.5 * moved)).sum(axis=1) > 0
+
+    if common:
+        poor, good = ~gained[:, None], gained[:, None]
+    else:
+        poor, good = shortfall > 0.6 * promised, gained[:, None] & (shortfall < 0.1 * promised)
+        poor |= ~(gained | poor.any(axis=1))[:, None]
+    damping = state.damping
+    state.damping = np.where(poor, more_damping(damping), np.where(good, less_damping(damping), damping))
+    state.adopt(trial, gained)
+    return gained
+
+
+def _shortened(state: State, step: Step) -> tuple[Array, Array]:
+    problem, theta = state.problem, step.theta.copy()
+    if not state.exact:
+        # Scoring is linear in a variance, so this is the whole way to the best one, and no further.
+        theta[:, problem.is_error] = 0.5 * np.log(np.maximum(1 + 2 * theta[:, problem.is_error], 0.1))
+    has_unit = problem.has_unit[problem.local_of] & ~(problem.is_error & (not state.exact))
+    longest = np.max(np.abs(theta / problem.size) * has_unit, axis=1, initial=0)
+    share = LONGEST_STEP / np.maximum(longest, LONGEST_STEP)
+    return theta * share[:, None], step.u * share[:, None, None]
+
+
+def _rescue(state: State, trial: State) -> None:
+    """A subject that the step takes out of the feasible region goes a shorter way on its own."""
+    problem = state.problem
+    for attempt in range(_RESCUES if problem.r else 0):
+        failed = np.isinf(trial.loglik)
+        if not failed.any():
+            return
+        group = np.nonzero(failed)[0]
+        overshoot = (trial.locals[failed] - state.locals[failed])[:, : problem.k]
+        back = applied(np.linalg.pinv(state.loading)[group], overshoot) * (1 - 0.4 ** (attempt + 1))
+        trial.try_modes(failed, trial.u[failed] - back, np.full(len(group), -np.inf))

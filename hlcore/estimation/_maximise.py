@@ -1,0 +1,63 @@
+"""Runs the chosen estimator from one start or several, and keeps the best."""
+
+import numpy as np
+
+from hlcore._arrays import Array
+from hlcore._errors import ModelError
+from hlcore._random import stream
+from hlcore.estimation._hlik import maximise_hlik
+from hlcore.estimation._marginal_fit import maximise_marginal
+from hlcore.estimation._monitor import Callback, Monitor
+from hlcore.estimation._optimum import Optimum
+from hlcore.estimation._problem import Problem
+from hlcore.estimation._settings import Settings
+from hlcore.estimation._start import feasible_start
+
+_SAME_MAXIMUM = 0.01
+_START_SPREAD = 0.7  # the SD of a further start around the given one, on a log scale
+_CAUTIOUS_DAMPING = 10.0
+
+
+def maximise(problem: Problem, settings: Settings, seed: int, callback: Callback | None = None) -> tuple[Optimum, Monitor]:
+    def run(theta: Array, damping: float = 0.0) -> tuple[Optimum, Monitor]:
+        monitor = Monitor(settings.iteration_limit, callback)
+        state, note = feasible_start(problem, theta, problem.model._cholesky_factor())
+        state.damping += damping
+        every_mode = settings.starts > 1
+        if settings.method == "hlik" or not problem.r:
+            exact = settings.hessian == "finite-difference"
+            optimum = maximise_hlik(state, settings.algorithm, exact, every_mode, monitor)
+        else:
+            optimum = maximise_marginal(state, settings.method, settings.nodes, every_mode, monitor)
+        optimum.mark_vanished_errors(problem.model)
+        optimum.notes[:0] = [note] if note else []
+        return optimum, monitor
+
+    runs = [run(problem.start)]
+    optimum, monitor = runs[0]
+    if not optimum.converged and monitor.may_continue and settings.hessian == "gauss-newton":
+        # A bold first step can land on a plateau, such as that of a perfect drug.
+        runs.append(run(problem.start, _CAUTIOUS_DAMPING))
+    for number in range(1, settings.starts):
+        if runs[-1][1].stopped:
+            break
+        shift = stream(seed, "start", number).normal(0, _START_SPREAD, len(problem.start))
+        try:
+            runs.append(run(problem.start + shift * problem.size * ~problem.is_error))
+        except ModelError:
+            continue  # this start has no feasible neighbour, and the count below shows it
+
+    highest = max(run[0].loglik for run in runs)
+    best = next((run for run in runs if run[0].converged and run[0].loglik > highest - _SAME_MAXIMUM), None)
+    maxima = [run for run in runs if run[0].converged]
+    if best is None:
+        best = max(maxima or runs, key=lambda run: np.nan_to_num(run[0].loglik, nan=-np.inf))
+        if maxima:
+            best[0].notes.append(
+                f"This maximum is local: another search reached a log-likelihood of {highest:.3f} without converging."
+            )
+    if settings.starts > 1:
+        agreeing = sum(abs(run[0].loglik - best[0].loglik) < _SAME_MAXIMUM for run in maxima)
+        best[0].notes.append(f"Of {settings.starts} starts, {len(maxima)} converged and {agreeing} reached this maximum.")
+    best[1].stopped = runs[-1][1].stopped
+    return best

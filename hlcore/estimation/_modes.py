@@ -1,0 +1,99 @@
+"""Each subject's mode at given population values, and the guard against a lesser one."""
+
+import numpy as np
+
+from hlcore._arrays import Array, applied
+from hlcore._errors import listed
+from hlcore.estimation._marquardt import LONGEST_STEP, less_damping, more_damping
+from hlcore.estimation._state import State
+
+MODE_ROUNDS = 3
+_NOTHING = slice(0)
+_SUSPICIOUS_Z = 3.5
+_SUSPICIOUS_GAP = 1 / 3
+_RESTART_DISTANCE = 2.0  # in SDs of the random effect
+_CLEARLY_BETTER = 0.05
+
+
+def step_subjects(state: State, target: float = 0.0) -> bool:
+    """One Marquardt step for each subject whose decrement exceeds `target`. False if none does."""
+    alive = np.isfinite(state.loglik)
+    for _ in range(16):
+        system = state.eliminated(_NOTHING)
+        if not (indefinite := np.isnan(system.own_gain) & alive).any():
+            break
+        state.damping = np.where(indefinite, more_damping(state.damping), state.damping)
+    trying = system.own_gain > target
+    if not trying.any():
+        return False
+    step, promised = system.own_step[trying], 0.5 * system.own_gain[trying]
+    shift = applied(state.loading[np.nonzero(trying)[0]], step) * state.problem.has_unit
+    share = LONGEST_STEP / np.maximum(np.abs(shift).max(axis=1), LONGEST_STEP)
+    before = state.terms[trying]
+    # The allowance lets a step through whose gain is smaller than the integrator's noise.
+    noise = np.where(promised < 1e-3, state.rtol * 0.1, 0.0)
+    gain = state.try_modes(trying, state.u[trying] + step * share[:, None], before - noise) - before + noise
+    damping = state.damping[trying]
+    state.damping = state.damping.copy()
+    state.damping[trying] = np.where(gain > 0.25 * promised * share, less_damping(damping), more_damping(damping))
+    return True
+
+
+def find_modes(state: State, target: float, iterations: int) -> None:
+    for _ in range(iterations):
+        if not step_subjects(state, target):
+            return
+
+
+def better_modes(state: State, everyone: bool) -> Array | None:
+    """Restarts subjects from several points. Returns new u if any of them has a higher mode."""
+    problem, u = state.problem, state.u[0]
+    if not problem.r:
+        return None
+    suspects = np.arange(problem.n) if everyone else np.flatnonzero(_may_have_other_modes(state))
+    if not len(suspects):
+        return None
+    axes = _RESTART_DISTANCE * np.eye(problem.r)
+    starts = np.vstack([np.zeros(problem.r), axes, -axes])
+    rivals = State.at(
+        problem,
+        np.repeat(state.theta, len(starts), axis=0),
+        state.loading[0, problem.random_locals],
+        np.repeat(starts[:, None], len(suspects), axis=1),
+        np.repeat(state.replica, len(starts)),
+        suspects,
+    ).evaluated()
+    find_modes(rivals, 0.01, 30)
+    best, columns = rivals.terms.argmax(axis=0), np.arange(len(suspects))
+    higher = rivals.terms[best, columns] > state.terms[0, suspects] + _CLEARLY_BETTER
+    higher &= np.abs(rivals.u[best, columns] - u[suspects]).max(axis=1) > 0.1
+    if not higher.any():
+        return None
+    u = u.copy()
+    u[suspects[higher]] = rivals.u[best, columns][higher]
+    return u[None]
+
+
+def _may_have_other_modes(state: State) -> Array:
+    """The subjects whose residuals or random effects are improbable, or whose likelihood is far
+    from linear, as the gap between its Hessian and its Gauss-Newton information shows."""
+    problem, u, loading = state.problem, state.u[0], state.loading[0]
+    counts = np.maximum(problem.kernel.observation_counts, 1)
+    distance = np.einsum("nr,nr->n", u, u)
+    improbable = np.maximum(
+        _chi_square_z(state.misfit[0] + counts + distance, counts), _chi_square_z(distance, problem.r)
+    )
+    linear, observed = (loading.T @ matrix[0] @ loading for matrix in (state.information, state.curvature))
+    gap = np.linalg.solve(linear + np.eye(problem.r), observed - linear)
+    return (improbable > _SUSPICIOUS_Z) | (np.einsum("nab,nba->n", gap, gap) > _SUSPICIOUS_GAP**2)
+
+
+def describe_moves(state: State, u: Array) -> str:
+    moved = [state.problem.kernel.data.ids[k] for k in np.flatnonzero((u != state.u)[0].any(axis=1))]
+    return f"Restarts found a higher mode for subject {listed(moved)}, and the fit uses it."
+
+
+def _chi_square_z(statistic: Array, degrees: Array | int) -> Array:
+    """The normal deviate of a chi-square statistic (Wilson and Hilferty, 1931)."""
+    variance = 2 / (9 * degrees)
+    return (np.cbrt(statistic / degrees) - 1 + variance) / np.sqrt(variance)

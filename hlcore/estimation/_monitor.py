@@ -1,0 +1,43 @@
+"""The optimizer's record, its budget of iterations, and the user's callback."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What a callback is told. In the phase "bootstrap", `iteration` counts finished replicas."""
+
+    phase: str
+    iteration: int
+    loglik: float
+    estimates: Mapping[str, float]
+
+
+Callback: TypeAlias = Callable[[Progress], Any]
+
+
+@dataclass
+class Monitor:
+    max_iterations: int
+    callback: Callback | None = None
+    history: list[Progress] = field(default_factory=list)
+    stopped: bool = False
+
+    @property
+    def may_continue(self) -> bool:
+        # The first entry is the start, and no iteration.
+        return not self.stopped and len(self.history) <= self.max_iterations
+
+    def record(self, phase: str, loglik: float, estimates: Mapping[str, float]) -> None:
+        self.history.append(Progress(phase, len(self.history), loglik, estimates))
+        if self.callback is not None and self.callback(self.history[-1]):
+            self.stopped = True
+
+    def reason_to_stop(self) -> str | None:
+        if self.stopped:
+            return "The callback stopped the fit."
+        if not self.may_continue:
+            return f"The limit of {self.max_iterations:,} iterations was reached (max_iterations)."
+        return None

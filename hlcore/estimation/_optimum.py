@@ -1,0 +1,82 @@
+"""Where an estimator ended, and the verdict on it."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hlcore._arrays import Array
+from hlcore._errors import listed
+from hlcore.estimation._curvature import Curvature, names_where
+from hlcore.model._model import Model
+
+# The Newton decrement g' H^-1 g is the squared distance to the maximum in standard errors, so it
+# does not depend on units. This is a thousandth of a standard error.
+TOLERANCE = 1e-6
+
+
+@dataclass
+class Optimum:
+    """Derivatives are by the optimizer's own coordinates, which `jacobian` maps to `values`."""
+
+    names: list[str]
+    values: Array
+    jacobian: Array
+    loglik: float
+    random_effects: Array  # [subjects, r]
+    scores: Array  # [subjects, coordinates]
+    curvature: Curvature
+    decrement: float
+    step: Array  # the Newton step that is left
+    at_boundary: list[str] = field(default_factory=list)
+    trouble: str | None = None  # what the estimator itself knows to be wrong
+    notes: list[str] = field(default_factory=list)
+
+    def taking_part(self, directions: Array) -> list[str]:
+        coordinates = self.curvature.involved(directions)
+        names = names_where(self.names, (self.jacobian[:, coordinates] != 0).any(axis=1))
+        return [name for name in names if name not in self.at_boundary]
+
+    @property
+    def unidentified(self) -> list[str]:
+        return self.taking_part(np.hstack([self.curvature.flat, self.curvature.singular]))
+
+    @property
+    def converged(self) -> bool:
+        return self.trouble is None and self.decrement < TOLERANCE and not self.unidentified
+
+    def mark_vanished_errors(self, model: Model) -> None:
+        """One of an observable's two error terms may go to 0, where the likelihood is flat in its log."""
+        flat = self.taking_part(self.curvature.flat)
+        for observable, observation in model.observations.items():
+            vanished = [name for kind in observation.error_terms if (name := f"{kind}_{observable}") in flat]
+            if len(vanished) == 1 and len(observation.error_terms) == 2:
+                self.values[self.names.index(vanished[0])] = 0.0
+                self.at_boundary += vanished
+                self.notes.append(
+                    f"{vanished[0]} is at its boundary of 0, and has no standard error. The other error term suffices."
+                )
+
+    def verdict(self, reason_to_stop: str | None) -> str:
+        if self.converged:
+            return f"Converged: the Newton decrement is {self.decrement:.1e}, below {TOLERANCE:.0e}."
+        sentences = ["Not converged.", reason_to_stop, self.trouble]
+        if flat := self.taking_part(self.curvature.flat):
+            count = min(self.curvature.flat.shape[1], len(flat))
+            advice = "Fix it" if len(flat) == 1 else f"Fix {'all' if count == len(flat) else count} of them"
+            sentences.append(
+                f"The data cannot identify {listed(flat, 20)}, so there is no standard error for "
+                f"{'it' if len(flat) == 1 else 'them'}. {advice}, or observe more."
+            )
+        elif singular := self.unidentified:
+            sentences.append(
+                f"The Hessian is singular or indefinite in {listed(singular, 20)}, which the data cannot "
+                "identify here. Try other starts (starts=10), a larger tau, or fixing one of them."
+            )
+        elif np.isfinite(self.decrement) and self.decrement >= TOLERANCE:
+            spread = np.sqrt(np.abs(np.einsum("ai,ij,aj->a", self.jacobian, self.curvature.inverse, self.jacobian)))
+            furthest = self.names[int(np.argmax(np.abs(self.jacobian @ self.step) / (spread + 1e-300)))] if self.names else "a subject"
+            sentences.append(
+                f"The Newton decrement is {self.decrement:.2g}, above {TOLERANCE:.0e}, and {furthest} is furthest "
+                "from rest. Try starting from these estimates or from others (starts=10), or fixing it."
+            )
+        return " ".join(filter(None, sentences))

@@ -1,0 +1,93 @@
+"""What an optimizer sees of a model and its data: the vector theta, and the kernel behind it."""
+
+import copy
+from typing import Self
+
+import numpy as np
+
+from hlcore._arrays import Array
+from hlcore.data._binding import transformed
+from hlcore.kernel._kernel import Kernel, Measured
+from hlcore.kernel._layout import ERROR_KINDS, coefficient_values
+
+# Far from the maximum, Rosenbrock steps this loose still give about five digits.
+_SEARCH_LOOSENING = 1e3
+_LOOSEST_RTOL = 1e-3
+
+
+class Problem:
+    """Theta holds the estimated coefficients: parameters, effects and the logs of error terms.
+
+    A subject's free locals are design × theta + loading × u, where u is standard normal.
+    """
+
+    def __init__(self, kernel: Kernel) -> None:
+        model, data, layout = kernel.model, kernel.data, kernel.layout
+        self.kernel, self.model = kernel, model
+        rows, observable = data.observed, kernel.schedule.output
+        far_end = np.full(len(observable), np.nan) if data.far_end is None else data.far_end[rows]
+        self.measured = Measured(
+            transformed(model, observable, data.value[rows])[None],
+            np.ascontiguousarray(data.censored[rows], dtype=np.int8)[None],
+            far_end if data.far_end is None else transformed(model, observable, far_end),
+        )
+
+        values = coefficient_values(model, layout)
+        free = np.array([not model._quantities[name].fixed for name in layout.coefficients])
+        self.names = [name for name, is_free in zip(layout.coefficients, free, strict=True) if is_free]
+        self.kinds = np.array([model._quantities[name].kind for name in self.names], dtype=str)
+        self.is_error = np.array([kind in ERROR_KINDS for kind in self.kinds], dtype=bool)
+        self.start = values[free]
+        self.local_of = layout.local_of[free]
+        self.design = np.ascontiguousarray(layout.design[:, free])
+        self.offset = layout.locals_at(values * ~free)
+        self.random_locals = kernel.random_locals
+        self.n, self.k, self.r = data.n_subjects, layout.n_free, len(self.random_locals)
+
+        # A change of 1 is large on a log or logit scale. An identity link gives no such yardstick.
+        owners = [None if local.role in ERROR_KINDS else model.parameters[local.owner] for local in layout.locals]
+        self.has_unit = np.array([owner is None or owner.link != "identity" for owner in owners[: self.k]], dtype=bool)
+        sizes = np.array([1.0 if owner is None or owner.link != "identity" else abs(owner.on_link_scale) or 1.0 for owner in owners])
+        self.local_size = sizes[: self.k]
+        spread = np.sqrt(np.einsum("nq,nq->q", self.design, self.design) / self.n)
+        self.size = sizes[self.local_of] / np.where(spread > 0, spread, 1.0)
+
+        solver = kernel.solver
+        self.rtol = self.search_rtol = solver.rtol
+        if solver.method in ("auto", "rosenbrock"):
+            self.search_rtol = max(solver.rtol, min(solver.rtol * _SEARCH_LOOSENING, _LOOSEST_RTOL))
+
+    def on(self, kernel: Kernel, measured: Measured) -> Self:
+        """The same problem with other measurements, such as bootstrap replicas."""
+        twin = copy.copy(self)
+        twin.kernel, twin.measured = kernel, measured
+        return twin
+
+    def loading(self, factor: Array) -> Array:
+        """[..., r, r] Cholesky factors of the random effects -> [..., k, r]."""
+        loading = np.zeros((*factor.shape[:-2], self.k, self.r))
+        loading[..., self.random_locals, :] = factor
+        return loading
+
+    def locals(self, theta: Array, u: Array, loading: Array, subjects: Array | slice) -> Array:
+        """[groups, subjects, locals]"""
+        locals = np.repeat(self.offset[None, subjects], len(theta), axis=0)
+        design = self.design[subjects]
+        for j, local in enumerate(self.local_of.tolist()):
+            locals[:, :, local] += theta[:, j, None] * design[:, j]
+        locals[:, :, : self.k] += np.einsum("gkr,gnr->gnk", loading, u)
+        return locals
+
+    def by_theta(self, by_locals: Array) -> Array:
+        """Derivatives by each subject's locals -> by theta."""
+        return by_locals[..., self.local_of] * self.design
+
+    def reported(self, theta: Array) -> Array:
+        """Theta on the scale of `Fit.estimates`."""
+        values = theta.copy()
+        values[..., self.is_error] = np.exp(np.clip(theta[..., self.is_error], -700, 700))
+        return values
+
+    def least_information(self) -> Array:
+        """For each of theta, the information below which the data are taken to say nothing of it."""
+        return np.where(self.has_unit[self.local_of], 1e-4, 1e-20) / self.size**2

@@ -1,0 +1,1 @@
+"""Designs, solving and simulating."""

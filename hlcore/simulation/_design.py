@@ -1,0 +1,167 @@
+"""A trial that has not been run: its arms, visits, covariates, treatment, limits and dropout."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from hlcore import _checks as check
+from hlcore._arrays import Array
+from hlcore._checks import FrozenMap, settle
+from hlcore._errors import InputError
+from hlcore.data._events import MAX_ADDITIONAL_DOSES
+
+# name -> what its numbers are
+DISTRIBUTIONS = {
+    "normal": ("mean", "sd"),
+    "lognormal": ("median", "sd of the log"),
+    "uniform": ("low", "high"),
+    "bernoulli": ("probability",),
+}
+
+
+@dataclass(frozen=True)
+class Dose:
+    """A bolus, or with `rate` an infusion, repeated `additional` times at `interval`."""
+
+    amount: float
+    _: KW_ONLY
+    time: float = 0.0
+    compartment: str | int = 1
+    rate: float = 0.0
+    additional: int = 0
+    interval: float = 0.0
+
+    def __post_init__(self) -> None:
+        settle(self, time=check.number(self.time, "time"), additional=check.whole(self.additional, "additional"))
+        for name in ("amount", "rate", "interval"):
+            settle(self, **{name: check.number(getattr(self, name), name)})
+            if getattr(self, name) < 0:
+                raise InputError(f"{name} must not be negative.")
+        if self.additional and not self.interval:
+            raise InputError("Additional doses need an interval.")
+        if self.additional > MAX_ADDITIONAL_DOSES:
+            raise InputError(f"additional is past the limit of {MAX_ADDITIONAL_DOSES:,} doses.")
+
+
+@dataclass(frozen=True)
+class Arm:
+    """`size` subjects who are treated alike.
+
+    A covariate is a number, a text, or a distribution such as `{"normal": [40, 10]}`. A
+    `schedule` gives a covariate as [time, value] steps, such as `{"art": [[0, 1], [14, 0]]}`.
+    """
+
+    size: int
+    _: KW_ONLY
+    covariates: Mapping[str, Any] = field(default_factory=FrozenMap)
+    schedule: Mapping[str, Sequence[Sequence[float]]] = field(default_factory=FrozenMap)
+    doses: Sequence[Dose] = ()
+
+    def __post_init__(self) -> None:
+        settle(self, size=check.whole(self.size, "size", 1), covariates=_covariates(self.covariates))
+        schedule = {}
+        for name, steps in check.table(self.schedule, "schedule").items():
+            pairs = [numbers(step, f"a step of {name!r}") for step in _items(steps, name)]
+            if not pairs or any(len(pair) != 2 for pair in pairs):
+                raise InputError(f"The schedule of {name!r} must be a list of [time, value] pairs.")
+            schedule[name] = tuple(sorted(pairs, key=lambda pair: pair[0]))
+        doses = tuple(check.part(Dose, dose, "a dose") for dose in _items(self.doses, "doses"))
+        settle(self, schedule=FrozenMap(schedule), doses=doses)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Design:
+    """A planned trial, which stands in for data wherever only the visits matter.
+
+    `visits` is one list of times, or a list for each observable. Each subject has the name of its
+    arm in the column `arm`, and the `covariates` that its arm does not override. Limits are by
+    observable, in the data's units. `dropout` is the chance of leaving before the last visit, at
+    a constant hazard from the first visit or time 0, whichever is later.
+    """
+
+    arms: Mapping[str, Arm]
+    visits: Sequence[float] | Mapping[str, Sequence[float]]
+    covariates: Mapping[str, Any] = field(default_factory=FrozenMap)
+    lower_limits: Mapping[str, float] = field(default_factory=FrozenMap)
+    upper_limits: Mapping[str, float] = field(default_factory=FrozenMap)
+    dropout: float = 0.0
+
+    def __post_init__(self) -> None:
+        arms = {name: check.part(Arm, arm, f"arms.{name}") for name, arm in check.table(self.arms, "arms").items()}
+        if not arms:
+            raise InputError("A design needs at least one arm.")
+        visits: Any
+        if isinstance(self.visits, Mapping):
+            visits = FrozenMap((name, numbers(times, f"visits.{name}")) for name, times in self.visits.items())
+        else:
+            visits = numbers(self.visits, "visits")
+        if not visits or (isinstance(visits, Mapping) and not all(visits.values())):
+            raise InputError("visits must hold at least one time for each observable.")
+        if not 0 <= check.number(self.dropout, "dropout") < 1:
+            raise InputError(f"dropout must be at least 0 and below 1, not {self.dropout!r}.")
+        settle(self, arms=FrozenMap(arms), visits=visits, covariates=_covariates(self.covariates))
+        for name in ("lower_limits", "upper_limits"):
+            limits = check.table(getattr(self, name), name)
+            settle(self, **{name: FrozenMap((k, check.number(v, f"{name}.{k}")) for k, v in limits.items())})
+
+    @property
+    def n_subjects(self) -> int:
+        return sum(arm.size for arm in self.arms.values())
+
+    def with_size(self, n_subjects: int) -> "Design":
+        """A copy with this many subjects in all, shared among the arms in the same proportions."""
+        check.whole(n_subjects, "The number of subjects", len(self.arms))
+        ideal = np.array([arm.size for arm in self.arms.values()]) * n_subjects / self.n_subjects
+        sizes = np.maximum(np.floor(ideal), 1).astype(int)
+        while excess := int(np.sign(sizes.sum() - n_subjects)):
+            sizes[np.argmax(np.where(sizes > excess, excess * (sizes - ideal), -np.inf))] -= excess
+        arms = {name: replace(arm, size=int(size)) for (name, arm), size in zip(self.arms.items(), sizes, strict=True)}
+        return replace(self, arms=arms)
+
+
+def _items(values: Any, name: str) -> list[Any]:
+    if not isinstance(values, Iterable) or isinstance(values, str | Mapping):
+        raise InputError(f"{name} must be a list, not {values!r}.")
+    return list(values)
+
+
+def numbers(values: Any, name: str) -> tuple[float, ...]:
+    return tuple(check.number(value, f"Each of {name}") for value in _items(values, name))
+
+
+def _covariates(given: Any) -> FrozenMap[Any]:
+    covariates = check.table(given, "covariates")
+    for name, value in covariates.items():
+        if isinstance(value, Mapping):
+            if len(check.table(value, f"covariate {name!r}", DISTRIBUTIONS)) != 1:
+                raise InputError(f"Covariate {name!r} must name one distribution.")
+            ((kind, shape),) = value.items()
+            shape = numbers(shape if isinstance(shape, Iterable) else [shape], name)
+            if len(shape) != len(DISTRIBUTIONS[kind]) or not _is_possible(kind, shape[0], shape[-1]):
+                raise InputError(f"Covariate {name!r}: {kind} takes a valid [{', '.join(DISTRIBUTIONS[kind])}].")
+            covariates[name] = FrozenMap({kind: shape})
+        elif not isinstance(value, str):
+            covariates[name] = check.number(value, f"Covariate {name!r}")
+    return FrozenMap(covariates)
+
+
+def _is_possible(kind: str, first: float, last: float) -> bool:
+    return {
+        "normal": last >= 0,
+        "lognormal": first > 0 and last >= 0,
+        "uniform": first <= last,
+        "bernoulli": 0 <= first <= 1,
+    }[kind]
+
+
+def draw_covariate(value: Any, count: int, generator: np.random.Generator) -> Array:
+    if not isinstance(value, Mapping):
+        return np.full(count, value, dtype=float)
+    ((kind, shape),) = value.items()
+    if kind == "bernoulli":
+        return (generator.random(count) < shape[0]) * 1.0
+    if kind == "lognormal":
+        return generator.lognormal(np.log(shape[0]), shape[1], count)
+    return getattr(generator, kind)(*shape, count)

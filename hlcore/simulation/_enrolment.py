@@ -1,0 +1,110 @@
+"""A design to the rows of a Dataset, with every value still missing."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from hlcore import _checks as check
+from hlcore._arrays import Array
+from hlcore._errors import InputError, listed
+from hlcore.data._dataset import Covariate, Dataset, Doses
+from hlcore.data._events import state_position
+from hlcore.model._model import Model
+from hlcore.simulation._design import Arm, Design, draw_covariate
+
+
+def enrol(design: Design, model: Model, generator: np.random.Generator) -> Dataset:
+    observables = tuple(model.observations)
+    visits: Any = design.visits
+    if not isinstance(visits, Mapping):
+        visits = dict.fromkeys(observables, visits)
+    check.table({**visits, **design.lower_limits, **design.upper_limits}, "the design", observables)
+    templates = [_one_subject(arm, visits, model) for arm in design.arms.values()]
+    sizes = [arm.size for arm in design.arms.values()]
+    lengths = [len(time) for time, _, _ in templates]
+
+    def for_everyone(columns: list[Array]) -> Array:
+        return np.concatenate([np.tile(column, size) for column, size in zip(columns, sizes, strict=True)])
+
+    def limits(given: Mapping[str, float]) -> Array | None:
+        return np.array([*map(given.get, observables), None], dtype=float)[observable] if given else None
+
+    time, observable = (for_everyone([template[k] for template in templates]) for k in (0, 1))
+    doses = None
+    if any(arm.doses for arm in design.arms.values()):
+        doses = Doses(*(for_everyone(list(k)) for k in zip(*(t[2] for t in templates), strict=True)))
+    digits = max(3, len(str(design.n_subjects)))
+    data = Dataset(
+        ids=tuple(f"P{number:0{digits}d}" for number in range(1, design.n_subjects + 1)),
+        observables=observables,
+        subject=np.repeat(np.arange(design.n_subjects, dtype=np.int32), np.repeat(lengths, sizes)),
+        time=time,
+        observable=observable,
+        value=np.full(len(time), np.nan),
+        censored=np.zeros(len(time), dtype=np.int8),
+        line=np.arange(len(time)),
+        lower_limit=limits(design.lower_limits),
+        upper_limit=limits(design.upper_limits),
+        covariates=_covariates(design, [template[0] for template in templates], generator),
+        doses=doses,
+        compartments=model.states,
+    )
+    return _after_dropout(data, design.dropout, generator) if design.dropout else data
+
+
+def _one_subject(arm: Arm, visits: Mapping[str, Any], model: Model) -> tuple[Array, Array, Doses]:
+    """Times, observables and doses. A sample that is due with a dose is taken before it."""
+    observables = list(model.observations)
+    rows = [(time, observables.index(name)) for name, times in visits.items() for time in times]
+    rows += [(step[0], -1) for steps in arm.schedule.values() for step in steps]
+    given = [(0.0,) * len(Doses._fields)] * len(rows)
+    for dose in arm.doses:
+        state = state_position(str(dose.compartment), model.states)
+        if state < 0:
+            states = listed(model.states, 12) or "none"
+            raise InputError(f"A dose goes into {dose.compartment!r}, but the model's states are: {states}.")
+        rows.append((dose.time, -1))
+        given.append((dose.amount, dose.rate, state, dose.additional, dose.interval, False))
+    time, observable = np.array(rows, dtype=float).T
+    order = np.argsort(time, kind="stable")
+    doses = Doses(*np.array(given, dtype=float)[order].T)
+    doses = doses._replace(compartment=doses.compartment.astype(np.int32), reset=doses.reset != 0)
+    return time[order], observable[order].astype(np.int32), doses
+
+
+def _covariates(design: Design, times: list[Array], generator: np.random.Generator) -> dict[str, Covariate]:
+    names = dict.fromkeys(["arm", *design.covariates])
+    for arm in design.arms.values():
+        names |= dict.fromkeys([*arm.covariates, *arm.schedule])
+    covariates = {}
+    for name in names:
+        parts, levels, is_text = [], dict[str, int](), set()
+        for (label, arm), time in zip(design.arms.items(), times, strict=True):
+            given = {"arm": label, **design.covariates, **arm.covariates}.get(name)
+            if name in arm.schedule:
+                steps, values = np.array(arm.schedule[name]).T
+                latest = np.maximum(np.searchsorted(steps, time, side="right") - 1, 0)
+                parts.append(np.tile(values[latest], arm.size))
+            elif given is None:
+                raise InputError(f"Arm {label!r} gives no value for the covariate {name!r}.")
+            else:
+                code = levels.setdefault(given, len(levels)) if isinstance(given, str) else given
+                parts.append(np.repeat(draw_covariate(code, arm.size, generator), len(time)))
+            is_text.add(isinstance(given, str) and name not in arm.schedule)
+        if len(is_text) > 1:
+            raise InputError(f"The covariate {name!r} is text in one arm and a number in another.")
+        covariates[name] = Covariate(np.concatenate(parts), tuple(levels))
+    return covariates
+
+
+def _after_dropout(data: Dataset, chance: float, generator: np.random.Generator) -> Dataset:
+    visits = data.time[data.observed]
+    first, last = max(visits.min(), 0.0), visits.max()
+    stays = generator.exponential(size=data.n_subjects) / -np.log1p(-chance) * max(last - first, 0.0)
+    return data.take(np.flatnonzero(data.time <= first + stays[data.subject]))
+
+
+def as_dataset(data: Dataset | Design, model: Model, generator: np.random.Generator) -> Dataset:
+    check.instance(model, "model", Model, "Read a model file with hlcore.read_model.")
+    return enrol(data, model, generator) if isinstance(data, Design) else data

@@ -1,0 +1,132 @@
+"""Trajectories for a batch of parameter sets."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from hlcore import _checks as check
+from hlcore._arrays import Array
+from hlcore._errors import InputError, warn
+from hlcore._random import stream
+from hlcore.data._binding import bind
+from hlcore.kernel._codes import CAUSES, STATUSES
+from hlcore.kernel._kernel import Kernel
+from hlcore.kernel._layout import ERROR_KINDS, coefficient_values
+from hlcore.kernel._solver import Solver, as_solver
+from hlcore.kernel._threads import thread_count
+from hlcore.model._model import Model
+from hlcore.simulation._design import Arm, Design, Dose, numbers
+from hlcore.simulation._enrolment import as_dataset
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Arrays by parameter set, then time. A set that failed holds NaN, and its `status` says why.
+
+    `states[name]` and `predictions[name]` are [sets, times]; predictions are in the data's units.
+    `sensitivities[state][name]` is the derivative by that value, on the scale of `Fit.estimates`.
+    """
+
+    times: Array
+    states: Mapping[str, Array]
+    predictions: Mapping[str, Array]
+    sensitivities: Mapping[str, Mapping[str, Array]]
+    status: Array
+    steps: Array
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each set and time."""
+        sets, times = len(self.status), len(self.times)
+        columns = {"set": np.repeat(np.arange(sets), times), "time": np.tile(self.times, sets)}
+        columns |= {name: values.ravel() for name, values in {**self.states, **self.predictions}.items()}
+        return pd.DataFrame(columns | {"status": np.repeat(self.status, times)})
+
+
+def solve(
+    model: Model,
+    times: ArrayLike,
+    values: Mapping[str, ArrayLike] | pd.DataFrame | None = None,
+    *,
+    covariates: Mapping[str, Any] | None = None,
+    schedule: Mapping[str, Sequence[Sequence[float]]] | None = None,
+    doses: Sequence[Dose] = (),
+    sensitivities: bool = False,
+    solver: Solver | str = "auto",
+    threads: int | None = None,
+) -> Solution:
+    """Solve the model, with no random effect, for each set of `values`.
+
+    `values` maps parameters and effects to numbers or equally long arrays, on the scale of
+    `Fit.estimates`; the rest keep the model's. `covariates`, `schedule` and `doses` are as in
+    `Arm`. `sensitivities` adds the derivatives by every parameter and effect that is not fixed.
+    """
+    when = np.array(numbers(np.ravel(times).tolist(), "times"))
+    arm = Arm(1, covariates=covariates or {}, schedule=schedule or {}, doses=doses)
+    design = Design(arms={"all": arm}, visits=when.tolist())
+    data = as_dataset(design, model, stream(0, "trial"))
+    model, data = bind(in_data_units(model), data)
+    kernel = Kernel(model, data, as_solver(solver), thread_count(threads))
+    layout = kernel.layout
+    settable = [k for k in layout.coefficients if model._quantities[k].kind not in ERROR_KINDS]
+    coefficients = _coefficient_sets(coefficient_values(model, layout), layout.coefficients, settable, values)
+    subject = np.zeros(len(coefficients), dtype=np.int32)
+    batch = kernel.predict(layout.locals_at(coefficients), subject, with_derivatives=sensitivities, with_states=True)
+
+    shape = (len(subject), len(when), len(model.observations), batch.predictions.shape[1])
+    states = batch.states.reshape(*shape, len(model.states))[:, :, 0]
+    predictions = batch.predictions.reshape(shape)[..., 0]
+    if (np.diff(when) < 0).any():
+        as_given = np.argsort(np.argsort(when, kind="stable"))
+        states, predictions = states[:, as_given], predictions[:, as_given]
+    status = np.where(
+        (batch.status == 0) & ~np.isfinite(predictions).all(axis=(1, 2)),
+        STATUSES.index("undefined_prediction"),
+        batch.status,
+    )
+    if len(failed := np.flatnonzero(status)):
+        cause = batch.cause(failed[0]) if batch.status[failed[0]] else CAUSES["undefined_prediction"]
+        warn(f"{len(failed):,} of {len(status):,} parameter sets failed. In set {failed[0]}, {cause}.")
+    varied = {
+        name: (1 + layout.local_of[k], layout.design[0, k])
+        for k, name in enumerate(layout.coefficients)
+        if sensitivities and name in settable and not model._quantities[name].fixed
+    }
+    return Solution(
+        times=when,
+        states={name: states[:, :, 0, i] for i, name in enumerate(model.states)},
+        predictions={name: predictions[:, :, o] for o, name in enumerate(model.observations)},
+        sensitivities={
+            state: {name: states[:, :, row, i] * weight for name, (row, weight) in varied.items()}
+            for i, state in enumerate(model.states)
+            if sensitivities
+        },
+        status=np.array(STATUSES, dtype=object)[status],
+        steps=batch.steps,
+    )
+
+
+def in_data_units(model: Model) -> Model:
+    """The model with no transforms, whose predictions are defined wherever `predict` is."""
+    if not any(observation.transform for observation in model.observations.values()):
+        return model
+    plain = {name: replace(observation, transform=None) for name, observation in model.observations.items()}
+    return replace(model, observations=plain)
+
+
+def _coefficient_sets(defaults: Array, names: tuple[str, ...], settable: list[str], values: Any) -> Array:
+    given = dict(values.items()) if isinstance(values, pd.DataFrame) else {} if values is None else values
+    given = check.table(given, "the values", settable)
+    try:
+        columns = np.broadcast_arrays(*(np.atleast_1d(np.asarray(v, dtype=float)) for v in given.values()))
+    except (ValueError, TypeError):
+        raise InputError("The values must be numbers, or arrays of numbers of one length.") from None
+    sets = np.tile(defaults, (len(columns[0]) if columns else 1, 1))
+    for name, column in zip(given, columns, strict=True):
+        if column.ndim != 1 or not len(column) or not np.isfinite(column).all():
+            raise InputError(f"The values of {name!r} must be finite numbers, in one dimension.")
+        sets[:, names.index(name)] = column
+    return sets
