@@ -1,0 +1,134 @@
+"""Nonlinear mixed-effects ODE models by hierarchical likelihood.
+
+    model = hlcore.read_model("model.toml")
+    fit = hlcore.fit(model, hlcore.read_data("data.csv", model), bootstrap=200, seed=1)
+    print(fit.summary())
+
+The names in `__all__` are the public interface. Modules that start with an underscore are not.
+"""
+
+import logging
+
+from hlcore._errors import DataError, HlcoreWarning, InputError, ModelError
+from hlcore._version import __version__
+from hlcore.data._dataset import Dataset
+from hlcore.data._read import read_data
+from hlcore.estimation._bootstrap import bootstrap
+from hlcore.estimation._compare import compare
+from hlcore.estimation._fit import fit
+from hlcore.estimation._importance import SampledLoglik, importance_loglik
+from hlcore.estimation._inference import WaldTest
+from hlcore.estimation._monitor import Progress
+from hlcore.estimation._profile import profile_intervals
+from hlcore.estimation._result import Correction, Fit
+from hlcore.estimation._saved import load
+from hlcore.kernel._solver import Solver, instruction_sets
+from hlcore.model._data_format import DataFormat
+from hlcore.model._model import Model
+from hlcore.model._model_file import read_model
+from hlcore.model._parts import Effect, ErrorTerm, Observation, Parameter
+from hlcore.report._check import check_data
+from hlcore.report._curves import population_curves, subject_curves
+from hlcore.report._identifiability import identifiability
+from hlcore.report._page import write_report
+from hlcore.report._plot_curves import plot_population, plot_subjects, plot_vpc
+from hlcore.report._plot_diagnostics import (
+    plot_identifiability,
+    plot_influence,
+    plot_observed,
+    plot_random_effects,
+    plot_residuals,
+)
+from hlcore.report._plot_estimation import (
+    bootstrap_samples,
+    plot_bootstrap,
+    plot_history,
+    plot_power,
+    plot_tau_sweep,
+)
+from hlcore.report._predict import predict
+from hlcore.report._residuals import residuals
+from hlcore.report._spreadsheet import write_csv
+from hlcore.report._subject_tables import influence, random_effects
+from hlcore.report._vpc import vpc
+from hlcore.simulation._design import Arm, Design, Dose
+from hlcore.simulation._library import library_design, library_model, library_models
+from hlcore.simulation._simulate import simulate
+from hlcore.simulation._solve import Solution, solve
+from hlcore.studies._reproduce import reproduce
+from hlcore.studies._runner import run_study
+from hlcore.studies._study import Study, read_study
+from hlcore.studies._summary import power_curve, summarize_study
+from hlcore.studies._tau_sweep import tau_sweep
+
+__all__ = [
+    "Arm",
+    "Correction",
+    "DataError",
+    "DataFormat",
+    "Dataset",
+    "Design",
+    "Dose",
+    "Effect",
+    "ErrorTerm",
+    "Fit",
+    "HlcoreWarning",
+    "InputError",
+    "Model",
+    "ModelError",
+    "Observation",
+    "Parameter",
+    "Progress",
+    "SampledLoglik",
+    "Solution",
+    "Solver",
+    "Study",
+    "WaldTest",
+    "__version__",
+    "bootstrap",
+    "bootstrap_samples",
+    "check_data",
+    "compare",
+    "fit",
+    "identifiability",
+    "importance_loglik",
+    "influence",
+    "instruction_sets",
+    "library_design",
+    "library_model",
+    "library_models",
+    "load",
+    "plot_bootstrap",
+    "plot_history",
+    "plot_identifiability",
+    "plot_influence",
+    "plot_observed",
+    "plot_population",
+    "plot_power",
+    "plot_random_effects",
+    "plot_residuals",
+    "plot_subjects",
+    "plot_tau_sweep",
+    "plot_vpc",
+    "population_curves",
+    "power_curve",
+    "predict",
+    "profile_intervals",
+    "random_effects",
+    "read_data",
+    "read_model",
+    "read_study",
+    "reproduce",
+    "residuals",
+    "run_study",
+    "simulate",
+    "solve",
+    "subject_curves",
+    "summarize_study",
+    "tau_sweep",
+    "vpc",
+    "write_csv",
+    "write_report",
+]
+
+logging.getLogger(__name__).addHandler(logging.NullHandler())

@@ -6,7 +6,9 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def progress_bar(wanted: bool, label: str, total: int | None, done: int = 0) -> Iterator[Callable[[int], object]]:
+def progress_bar(
+    wanted: bool, label: str, total: int | None, done: int = 0
+) -> Iterator[Callable[[int], object]]:
     """Yields the function that advances the bar."""
     if not (wanted and (sys.stderr.isatty() or "ipykernel" in sys.modules)):
         yield lambda count: None

@@ -30,7 +30,11 @@ def require_column(model: Model, use: ColumnUse, columns: list[str]) -> None:
         return
     in_equations = use in model._system.columns.values()
     known = [*model._system.names, *columns] if in_equations else columns
-    what = "is not defined, and is not a column of the data" if in_equations else "is not a column of the data"
+    what = (
+        "is not defined, and is not a column of the data"
+        if in_equations
+        else "is not a column of the data"
+    )
     raise DataError(use.place.describe(f"{use.column!r} {what}", suggestion(use.column, known)))
 
 
@@ -40,7 +44,9 @@ def covariate_values(data: Dataset, effect: str, formula: Formula) -> Array:
     if not np.isfinite(values).all():
         row = int(np.argmin(np.isfinite(values)))
         inputs = listed(f"{name} = {column[row]:g}" for name, column in columns.items())
-        raise DataError(f"The covariate of {effect!r} is {values[row]} at {data.where(row)} ({inputs}).")
+        raise DataError(
+            f"The covariate of {effect!r} is {values[row]} at {data.where(row)} ({inputs})."
+        )
     return values
 
 
@@ -83,21 +89,12 @@ def censor_at_limits(model: Model, data: Dataset) -> Dataset:
 
 
 def _with_observables(data: Dataset, wanted: tuple[str, ...]) -> Dataset:
-    if data.observables == wanted:
-        return data
     for position, name in enumerate(data.observables):
         if name not in wanted and (count := np.count_nonzero(data.observable == position)):
-            warn(f"The model has no observable {name!r}: its {counted(count, 'value')} are left out.")
-    positions = [wanted.index(name) if name in wanted else -1 for name in data.observables]
-    observable = np.array([*positions, -1], dtype=np.int32)[data.observable]
-    kept = observable >= 0
-    return replace(
-        data,
-        observables=wanted,
-        observable=observable,
-        value=np.where(kept, data.value, np.nan),
-        censored=data.censored * kept,
-    )
+            warn(
+                f"The model has no observable {name!r}: its {counted(count, 'value')} are left out."
+            )
+    return data.only(wanted)
 
 
 def _with_compartments(data: Dataset, states: tuple[str, ...]) -> Dataset:
@@ -107,7 +104,9 @@ def _with_compartments(data: Dataset, states: tuple[str, ...]) -> Dataset:
     for position in np.unique(data.doses.compartment[data.doses.amount > 0]):
         name = data.compartments[position]
         if name not in states:
-            raise DataError(f"The data hold doses into {name!r}, which is not a state of this model.")
+            raise DataError(
+                f"The data hold doses into {name!r}, which is not a state of this model."
+            )
         positions[position] = states.index(name)
     doses = data.doses._replace(compartment=positions[data.doses.compartment])
     return replace(data, doses=doses, compartments=states)
@@ -137,11 +136,15 @@ def _with_categories(model: Model, data: Dataset) -> Model:
                     f"{column!r}. {suggestion(effect.reference, found)}"
                 )
             if len(found) > MAX_CATEGORIES:
-                raise DataError(f"Column {column!r} is past the limit of {MAX_CATEGORIES} categories.")
+                raise DataError(
+                    f"Column {column!r} is past the limit of {MAX_CATEGORIES} categories."
+                )
             for level in found:
                 if level != effect.reference:
                     quote = '"' if "'" in level else "'"
                     indicator = f"`{column}` == {quote}{level}{quote}"
-                    effects[f"{name}_{level}"] = replace(effect, covariate=indicator, reference=None)
+                    effects[f"{name}_{level}"] = replace(
+                        effect, covariate=indicator, reference=None
+                    )
         parameters[owner] = replace(parameter, effects=effects)
     return model if parameters == model.parameters else replace(model, parameters=parameters)

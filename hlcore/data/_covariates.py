@@ -12,7 +12,9 @@ from hlcore.model._model import Model
 _TRUTHS = {"true": 1.0, "false": 0.0}
 
 
-def read_covariates(reader: NumberReader, described: dict[str, str], model: Model) -> dict[str, Covariate]:
+def read_covariates(
+    reader: NumberReader, described: dict[str, str], model: Model
+) -> dict[str, Covariate]:
     """Every such column, under the name that the model uses. Adds their roles to `described`."""
     table = reader.table
     spare = [name for name in table.names if name and name not in described]
@@ -45,7 +47,9 @@ def _read(reader: NumberReader, column: str) -> Covariate:
             return Covariate(reading.value)
     codes, labels = reader.table.labels(column)
     if {label.casefold() for label in labels} <= _TRUTHS.keys():
-        return Covariate(np.array([*(_TRUTHS[label.casefold()] for label in labels), np.nan])[codes])
+        return Covariate(
+            np.array([*(_TRUTHS[label.casefold()] for label in labels), np.nan])[codes]
+        )
     return Covariate(np.where(codes < 0, np.nan, codes), tuple(labels))
 
 
@@ -66,12 +70,16 @@ def check_covariates(data: Dataset, model: Model) -> tuple[str, ...]:
                 f"Each takes that subject's {side} value, or failing that its nearest."
             )
         if len({level.casefold() for level in levels}) < len(levels):
-            notes.append(f"Column {name!r} has categories that differ in case alone: {listed(levels, 10)}.")
+            notes.append(
+                f"Column {name!r} has categories that differ in case alone: {listed(levels, 10)}."
+            )
     for use in model._columns:
         if use.level is not None and data.covariates[use.column].levels:
             present = categories(data, use.column)
             if use.level not in present:
-                notes.append(f"No row has {use.column} equal to {use.level!r}. {suggestion(use.level, present)}")
+                notes.append(
+                    f"No row has {use.column} equal to {use.level!r}. {suggestion(use.level, present)}"
+                )
     for note in notes:
         warn(note)
     return tuple(notes)

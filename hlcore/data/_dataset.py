@@ -1,6 +1,6 @@
 """Trial data, validated and packed: one entry for each row, by subject and then by time."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -55,7 +55,11 @@ class Dataset:
     redraws: int = 0  # simulated subjects that were drawn again
 
     def __post_init__(self) -> None:
-        arrays = [*vars(self).values(), *(self.doses or ()), *(c.values for c in self.covariates.values())]
+        arrays = [
+            *vars(self).values(),
+            *(self.doses or ()),
+            *(c.values for c in self.covariates.values()),
+        ]
         for array in arrays:
             if isinstance(array, np.ndarray):
                 array.flags.writeable = False
@@ -77,10 +81,35 @@ class Dataset:
     @cached_property
     def observed(self) -> Array | slice:
         """An index of the rows that hold an observation."""
-        return slice(None) if self.n_observations == len(self.time) else np.flatnonzero(self.observable >= 0)
+        return (
+            slice(None)
+            if self.n_observations == len(self.time)
+            else np.flatnonzero(self.observable >= 0)
+        )
 
     def where(self, row: int) -> str:
         return f"subject {self.ids[self.subject[row]]}, {self.line_word} {self.line[row]}"
+
+    def check_structure(self) -> None:
+        """Raises unless the arrays agree with each other, as the kernel trusts them to."""
+        columns = [self.subject, self.time, self.observable, self.value, self.censored, self.line]
+        columns += [k for k in (self.far_end, self.lower_limit, self.upper_limit) if k is not None]
+        columns += [
+            *(self.doses or ()),
+            *(covariate.values for covariate in self.covariates.values()),
+        ]
+        is_sound = (
+            all(np.shape(column) == (len(self.time),) for column in columns)
+            and np.array_equal(self.subject[run_starts(self.subject)], np.arange(self.n_subjects))
+            and np.isin(self.observable, range(-1, len(self.observables))).all()
+            and np.isfinite(self.time).all()
+            and (
+                not self.doses
+                or np.isin(self.doses.compartment, range(max(len(self.compartments), 1))).all()
+            )
+        )
+        if not is_sound:
+            raise DataError("The rows of the data do not agree with each other.")
 
     def take(self, rows: Array) -> "Dataset":
         """The given rows, which must leave the data sorted. Subjects with none are dropped."""
@@ -95,8 +124,27 @@ class Dataset:
         return replace(
             self,
             **arrays,
-            covariates={name: c._replace(values=c.values[rows]) for name, c in self.covariates.items()},
+            covariates={
+                name: c._replace(values=c.values[rows]) for name, c in self.covariates.items()
+            },
             doses=self.doses and Doses(*(column[rows] for column in self.doses)),
+        )
+
+    def only(self, observables: Iterable[str]) -> "Dataset":
+        """The data with these observables, in this order. The rows of others observe nothing."""
+        wanted = tuple(observables)
+        if wanted == self.observables:
+            return self
+        positions = [wanted.index(name) if name in wanted else -1 for name in self.observables]
+        observable = np.array([*positions, -1], dtype=np.int32)[self.observable]
+        kept = observable >= 0
+        value = np.where(kept, self.value, np.nan)
+        return replace(
+            self,
+            observables=wanted,
+            observable=observable,
+            value=value,
+            censored=self.censored * kept,
         )
 
     def to_frame(self) -> pd.DataFrame:
@@ -113,23 +161,28 @@ class Dataset:
         if (doses := self.doses) is not None:
             dosed = doses.amount > 0
             columns["amt"] = doses.amount
-            columns["cmt"] = np.where(dosed, np.array([*self.compartments, ""])[doses.compartment], None)
+            columns["cmt"] = np.where(
+                dosed, np.array([*self.compartments, ""])[doses.compartment], None
+            )
             optional = {"rate": doses.rate, "addl": doses.additional, "ii": doses.interval}
             columns |= {name: column for name, column in optional.items() if column.any()}
-            columns["evid"] = np.select([doses.reset, dosed, self.observable < 0], [3 + dosed, 1, 2], 0)
+            columns["evid"] = np.select(
+                [doses.reset, dosed, self.observable < 0], [3 + dosed, 1, 2], 0
+            )
         for name, (values, levels) in self.covariates.items():
             if levels:
-                values = np.array([*levels, None], dtype=object)[np.nan_to_num(values, nan=-1).astype(int)]
+                values = np.array([*levels, None], dtype=object)[
+                    np.nan_to_num(values, nan=-1).astype(int)
+                ]
             columns[f"{name}_covariate" if name in columns else name] = values
         return pd.DataFrame(columns, copy=True)
 
     def column(self, use: ColumnUse) -> Array:
-        """A covariate on every row, as the model uses it. Gaps take the subject's adjacent value."""
+        """A covariate on every row, as the model uses it."""
         if use.column not in self.covariates:
             advice = suggestion(use.column, self.covariates)
             raise DataError(use.place.describe(f"The data have no column {use.column!r}", advice))
-        values, levels = self.covariates[use.column]
-        values = self._filled(use.column, values)
+        values, levels = self.filled(use.column), self.covariates[use.column].levels
         if use.level is not None:
             return (values == level_code(use, levels)) * 1.0
         if not levels:
@@ -145,7 +198,9 @@ class Dataset:
             )
         return numbers
 
-    def _filled(self, name: str, values: Array) -> Array:
+    def filled(self, name: str) -> Array:
+        """A covariate's values, where each gap takes the subject's adjacent one."""
+        values = self.covariates[name].values
         if not np.isnan(values).any():
             return values
         first, second = ("ffill", "bfill") if self.carry == "forward" else ("bfill", "ffill")

@@ -39,7 +39,9 @@ def read_delimited(content: bytes, settings: DataFormat) -> Table:
     width = max(len(header.names), *(len(_split(line, header.separator)) for line in sample))
     n_lines = body.count(b"\n") + (not body.endswith(b"\n"))
     if width > MAX_COLUMNS or width * n_lines > MAX_CELLS:
-        raise DataError(f"The file is past the limit of {MAX_COLUMNS:,} columns or {MAX_CELLS:,} cells.")
+        raise DataError(
+            f"The file is past the limit of {MAX_COLUMNS:,} columns or {MAX_CELLS:,} cells."
+        )
     frame = _parse(body, header, width, settings)
 
     numbers = np.arange(len(frame)) + header.index + 2

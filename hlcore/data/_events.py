@@ -41,23 +41,50 @@ def read_events(reader: NumberReader, roles: Mapping[str, str], states: tuple[st
     refuse(~np.isin(mdv, (0, 1)), "mdv", "is not supported: MDV is 0 or 1.")
     if "evid" in roles:
         lacks_amount = table.is_blank(roles["amount"]) if "amount" in roles else True
-        refuse(np.isin(evid, (1, 4)) & lacks_amount, "evid", "marks a dose, but there is no amount (AMT).")
+        refuse(
+            np.isin(evid, (1, 4)) & lacks_amount,
+            "evid",
+            "marks a dose, but there is no amount (AMT).",
+        )
         stated = ~table.is_blank(roles["evid"])
-        refuse(dosed & stated & np.isin(evid, (0, 2, 3)), "amount", "is a dose on a row whose EVID is not 1 or 4.")
+        refuse(
+            dosed & stated & np.isin(evid, (0, 2, 3)),
+            "amount",
+            "is a dose on a row whose EVID is not 1 or 4.",
+        )
 
-    refuse(numbers("steady_state") != 0, "steady_state", "is not supported: give steady-state dosing (SS) by ADDL and II.")
+    refuse(
+        numbers("steady_state") != 0,
+        "steady_state",
+        "is not supported: give steady-state dosing (SS) by ADDL and II.",
+    )
     rate, duration = numbers("rate", dosed), numbers("duration", dosed)
-    refuse(rate < 0, "rate", "is not supported: a negative RATE asks for a modelled rate or duration.")
-    refuse((duration < 0) | ((duration > 0) & (rate > 0)), "duration", "is negative, or stands beside a RATE.")
+    refuse(
+        rate < 0, "rate", "is not supported: a negative RATE asks for a modelled rate or duration."
+    )
+    refuse(
+        (duration < 0) | ((duration > 0) & (rate > 0)),
+        "duration",
+        "is negative, or stands beside a RATE.",
+    )
     rate = np.divide(amount, duration, out=rate.copy(), where=duration > 0)
     additional, interval = numbers("additional", dosed), numbers("interval", dosed)
     refuse((additional < 0) | (additional % 1 != 0), "additional", "is not a count of doses.")
     refuse((additional > 0) & (interval <= 0), "additional", "needs a positive interval (II).")
+    refuse(
+        (additional > 0) & (evid == 4),
+        "additional",
+        "is not supported with EVID 4: write the reset as an EVID 3 row.",
+    )
     if additional.sum() > MAX_ADDITIONAL_DOSES:
         raise DataError(
             f"ADDL expands to {additional.sum():,.0f} doses, past the limit of {MAX_ADDITIONAL_DOSES:,}."
         )
-    if "route" in roles and "compartment" not in roles and len(np.unique(numbers("route", dosed)[dosed])) > 1:
+    if (
+        "route" in roles
+        and "compartment" not in roles
+        and len(np.unique(numbers("route", dosed)[dosed])) > 1
+    ):
         raise DataError(
             f"Column {roles['route']!r} gives several routes, which is not supported. If they are the "
             f'numbers of the states, set compartment = "{roles["route"]}" under [data].'
@@ -89,7 +116,9 @@ def _compartments(table: Table, column: str, dosed: Array, states: tuple[str, ..
     return compartment
 
 
-def row_order(table: Table, roles: Mapping[str, str], subject: Array, time: Array, doses: Doses | None) -> Array | slice:
+def row_order(
+    table: Table, roles: Mapping[str, str], subject: Array, time: Array, doses: Doses | None
+) -> Array | slice:
     """By subject, then time, then file order. A reset keeps its place, and may restart the clock."""
     occasion = subject
     if doses is not None and doses.reset.any():
@@ -99,9 +128,17 @@ def row_order(table: Table, roles: Mapping[str, str], subject: Array, time: Arra
         occasion[by_subject] = np.cumsum(opens)
         reset_time = np.full(occasion.max() + 1, -np.inf)
         reset_time[occasion[doses.reset]] = time[doses.reset]
-        table.fault(time < reset_time[occasion], roles["time"], "is earlier than the reset (EVID 3 or 4) above it.")
+        table.fault(
+            time < reset_time[occasion],
+            roles["time"],
+            "is earlier than the reset (EVID 3 or 4) above it.",
+        )
     if doses is not None and "occasion" in roles:
-        spans = pd.Series(time).groupby([occasion, table.labels(roles["occasion"])[0]]).agg(["min", "max"])
+        spans = (
+            pd.Series(time)
+            .groupby([occasion, table.labels(roles["occasion"])[0]])
+            .agg(["min", "max"])
+        )
         spans = spans.sort_values(["min", "max"])
         if (spans["min"] < spans["max"].groupby(level=0).shift()).any():
             raise DataError(

@@ -17,7 +17,15 @@ from hlcore.model._data_format import CENSORING_SIDES
 from hlcore.model._model import Model
 from hlcore.model._scales import TRANSFORMS
 
-_USUAL_FLAGS = CENSORING_SIDES | {"1": 1, "-1": -1, "0": 0, "true": 1, "false": 0, "yes": 1, "no": 0}
+_USUAL_FLAGS = CENSORING_SIDES | {
+    "1": 1,
+    "-1": -1,
+    "0": 0,
+    "true": 1,
+    "false": 0,
+    "yes": 1,
+    "no": 0,
+}
 
 
 class Measurements(NamedTuple):
@@ -52,7 +60,9 @@ def value_columns(table: Table, roles: Mapping[str, str], model: Model) -> dict[
 
 
 class MeasurementReader:
-    def __init__(self, reader: NumberReader, roles: Mapping[str, str], model: Model, events: Events) -> None:
+    def __init__(
+        self, reader: NumberReader, roles: Mapping[str, str], model: Model, events: Events
+    ) -> None:
         self._reader, self._table, self._roles = reader, reader.table, roles
         self._model, self._events = model, events
         self._names = list(model.observations)
@@ -64,13 +74,18 @@ class MeasurementReader:
         self.described[column] = f"values of {listed(names)}"
         reading = self._reader.read(column)
         flags = self._flags(column)
-        filled = ~np.isnan(reading.value) | (reading.side != 0) | reading.is_text | reading.is_ambiguous
+        filled = (
+            ~np.isnan(reading.value) | (reading.side != 0) | reading.is_text | reading.is_ambiguous
+        )
         zero_on_dose = self._events.zero_is_blank & (reading.value == 0)
         candidate = self._events.may_observe & ~zero_on_dose
         flagged = np.logical_or.reduce([flag != 0 for flag in flags.values()]) if flags else False
         present = candidate & (filled | flagged)
         self._reader.report(column, reading, candidate)
-        table.skip(candidate & ~present & ~self._events.zero_is_blank & self._expects_value(), f"no value in {column!r}")
+        table.skip(
+            candidate & ~present & ~self._events.zero_is_blank & self._expects_value(),
+            f"no value in {column!r}",
+        )
         observable = self._observables(column, present)
         observable[reading.is_text | reading.is_ambiguous] = -1
 
@@ -91,7 +106,11 @@ class MeasurementReader:
 
     def _expects_value(self) -> Array | bool:
         """False on the rows of a tidy file that only change covariates."""
-        return ~self._table.is_blank(self._roles["observable"]) if "observable" in self._roles else True
+        return (
+            ~self._table.is_blank(self._roles["observable"])
+            if "observable" in self._roles
+            else True
+        )
 
     def _flags(self, column: str) -> dict[str, Array]:
         """The censoring flags of each of the column's observables that has any."""
@@ -99,10 +118,18 @@ class MeasurementReader:
         for name in self.columns[column]:
             stems = {folded(name), folded(column)}
             words = ("cens", "censor", "censored", "blq")
-            spellings = {text for stem in stems for word in words for text in (stem + word, word + stem)}
-            own = [k for k in self._table.names if folded(k) in spellings and k not in self._model.data.ignore]
+            spellings = {
+                text for stem in stems for word in words for text in (stem + word, word + stem)
+            }
+            own = [
+                k
+                for k in self._table.names
+                if folded(k) in spellings and k not in self._model.data.ignore
+            ]
             if (stated := self._model.observations[name].censored_column) is not None:
-                sources[name] = named_column(stated, self._table.names, f"the censored_column of {name!r}")
+                sources[name] = named_column(
+                    stated, self._table.names, f"the censored_column of {name!r}"
+                )
             elif "censored" in self._roles and len(self.columns) == 1:
                 sources[name] = self._roles["censored"]
             elif own:
@@ -117,7 +144,10 @@ class MeasurementReader:
         return {name: read[source] for name, source in sources.items()}
 
     def _read_flags(self, column: str) -> Array:
-        stated = {_code(code): CENSORING_SIDES[side] for code, side in self._model.data.censored_codes.items()}
+        stated = {
+            _code(code): CENSORING_SIDES[side]
+            for code, side in self._model.data.censored_codes.items()
+        }
         codes, labels = self._table.labels(column)
         unknown = 9
         sides = [(_USUAL_FLAGS | stated).get(_code(label), unknown) for label in labels]
@@ -131,7 +161,9 @@ class MeasurementReader:
 
     def _observables(self, column: str, present: Array) -> Array:
         table, names = self._table, self.columns[column]
-        declared = {_code(code): name for name in names if (code := self._model.observations[name].code)}
+        declared = {
+            _code(code): name for name in names if (code := self._model.observations[name].code)
+        }
         source = self._roles.get("observable") or self._roles.get("compartment")
         alone = len(names) == 1 and not declared
         if source is None or (alone and len(self.columns) > 1):
@@ -146,12 +178,22 @@ class MeasurementReader:
         occurs = np.bincount(codes[present] + 1, minlength=len(labels) + 1)[1:] > 0
         by_compartment = "observable" not in self._roles
         meanings = [self._meaning(label, names, declared, by_compartment) for label in labels]
-        if alone and occurs.sum() == 1 and (by_compartment or _code(labels[occurs.argmax()]).isdecimal()):
+        if (
+            alone
+            and occurs.sum() == 1
+            and (by_compartment or _code(labels[occurs.argmax()]).isdecimal())
+        ):
             meanings[occurs.argmax()] = names[0]
         positions = [-1 if name is None else self._names.index(name) for name in meanings]
-        observable = np.array([*positions, self._names.index(names[0]) if alone else -1], np.int32)[codes]
+        observable = np.array([*positions, self._names.index(names[0]) if alone else -1], np.int32)[
+            codes
+        ]
         observable[~present] = -1
-        table.fault(present & (observable < 0) & (codes < 0), source, "does not say which observable this is.")
+        table.fault(
+            present & (observable < 0) & (codes < 0),
+            source,
+            "does not say which observable this is.",
+        )
         for position in np.flatnonzero(occurs):
             label, name = labels[position], meanings[position]
             if name is None:
@@ -166,7 +208,9 @@ class MeasurementReader:
                 table.notes.append(f"{source} = {label} was read as {name}.")
         return observable
 
-    def _meaning(self, label: str, names: list[str], declared: Mapping[str, str], by_compartment: bool) -> str | None:
+    def _meaning(
+        self, label: str, names: list[str], declared: Mapping[str, str], by_compartment: bool
+    ) -> str | None:
         if _code(label) in declared:
             return declared[_code(label)]
         names = [name for name in names if name not in declared.values()]
@@ -175,19 +219,32 @@ class MeasurementReader:
         if by_compartment:  # the observable that looks at this state alone
             system = self._model._system
             if (position := state_position(label, system.states)) >= 0:
-                seen = [system.graph.variables[node] & set(system.states) for node in system.predictions]
-                found = [name for name in names if seen[self._names.index(name)] == {system.states[position]}]
+                seen = [
+                    system.graph.variables[node] & set(system.states) for node in system.predictions
+                ]
+                found = [
+                    name
+                    for name in names
+                    if seen[self._names.index(name)] == {system.states[position]}
+                ]
             return found[0] if len(found) == 1 else None
         in_order = {str(number): name for number, name in enumerate(names, 1)}
         return None if declared else in_order.get(_code(label))
 
-    def _at_limits(self, observable: Array, value: Array, side: Array, flag: Array, row_limit: Array) -> tuple[Array, Array]:
+    def _at_limits(
+        self, observable: Array, value: Array, side: Array, flag: Array, row_limit: Array
+    ) -> tuple[Array, Array]:
         """`<20` carries its own limit. Any other value at or beyond a limit is moved onto it."""
         value = np.where(observable >= 0, value, np.nan)
         censored = np.where(side != 0, side, flag) * (observable >= 0)
         own_limit = (side != 0) & ~np.isnan(value)
-        lower = np.where(np.isnan(row_limit), declared_limits(self._model, observable, "lower_limit"), row_limit)
-        for limit, sign in ((lower, 1), (declared_limits(self._model, observable, "upper_limit"), -1)):
+        lower = np.where(
+            np.isnan(row_limit), declared_limits(self._model, observable, "lower_limit"), row_limit
+        )
+        for limit, sign in (
+            (lower, 1),
+            (declared_limits(self._model, observable, "upper_limit"), -1),
+        ):
             if not np.isnan(limit).all():
                 beyond = (sign * value <= sign * limit) & ~own_limit & (censored != -sign)
                 beyond |= (censored == sign) & np.isnan(value)
@@ -215,8 +272,12 @@ class MeasurementReader:
             return np.full(len(value), np.nan)
         column = self._roles["limit"]
         # nlmixr2 writes an open end as infinity.
-        is_open = np.isinf(pd.to_numeric(self._table.cells(column), errors="coerce").to_numpy(dtype=float))
-        far_end = np.where(censored != 0, self._reader.numbers(column, (censored != 0) & ~is_open), np.nan)
+        is_open = np.isinf(
+            pd.to_numeric(self._table.cells(column), errors="coerce").to_numpy(dtype=float)
+        )
+        far_end = np.where(
+            censored != 0, self._reader.numbers(column, (censored != 0) & ~is_open), np.nan
+        )
         self._table.fault(
             censored * far_end >= censored * value,
             column,

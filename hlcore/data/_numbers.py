@@ -71,11 +71,17 @@ class NumberReader:
         """A column of plain numbers. Anything else on the marked rows is recorded as a fault."""
         reading = self.read(column)
         self.report(column, reading._replace(is_text=reading.is_text | (reading.side != 0)), rows)
-        return np.where(reading.side == 0, reading.value, np.nan) if reading.side.any() else reading.value
+        return (
+            np.where(reading.side == 0, reading.value, np.nan)
+            if reading.side.any()
+            else reading.value
+        )
 
     def report(self, column: str, reading: Reading, rows: Array | bool) -> None:
         self.table.fault(
-            reading.is_text & rows, column, "is not a number. If it means missing, list it in [data] missing."
+            reading.is_text & rows,
+            column,
+            "is not a number. If it means missing, list it in [data] missing.",
         )
         self.table.fault(
             reading.is_ambiguous & rows,
@@ -89,18 +95,30 @@ class NumberReader:
             value = cells.to_numpy(dtype=float, na_value=np.nan, copy=True)
             infinite = np.isinf(value)
             value[infinite] = np.nan
-            return Reading(value, np.zeros(len(value), np.int8), infinite, np.zeros(len(value), bool))
+            return Reading(
+                value, np.zeros(len(value), np.int8), infinite, np.zeros(len(value), bool)
+            )
         codes, distinct = self.table.distinct(column)
         reading = self._read_distinct(distinct)
         missing = (np.nan, 0, False, False)
-        return Reading(*(np.append(a, np.array(b, a.dtype))[codes] for a, b in zip(reading, missing, strict=True)))
+        return Reading(
+            *(
+                np.append(a, np.array(b, a.dtype))[codes]
+                for a, b in zip(reading, missing, strict=True)
+            )
+        )
 
     def _read_distinct(self, cells: list[Any]) -> Reading:
         count = len(cells)
         value = np.array(
-            [cell if isinstance(cell, numbers.Number | np.bool_) else np.nan for cell in cells], dtype=float
+            [cell if isinstance(cell, numbers.Number | np.bool_) else np.nan for cell in cells],
+            dtype=float,
         )
-        side, ambiguous, is_word = np.zeros(count, np.int8), np.zeros(count, bool), np.zeros(count, bool)
+        side, ambiguous, is_word = (
+            np.zeros(count, np.int8),
+            np.zeros(count, bool),
+            np.zeros(count, bool),
+        )
         texts = {k: cell for k, cell in enumerate(cells) if isinstance(cell, str)}
         if not self._points_are_doubtful(texts.values()):
             # The usual case, at the library's speed: only what it cannot read is looked at below.

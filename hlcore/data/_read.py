@@ -104,20 +104,29 @@ def _open(source: Any, settings: DataFormat) -> Table:
 def _drop_unwanted_rows(reader: NumberReader, roles: Mapping[str, str], model: Model) -> None:
     table = reader.table
     if (timeless := table.is_blank(roles["time"])).any():
-        content = [*value_columns(table, roles, model), *(roles[k] for k in ("amount", "evid") if k in roles)]
+        content = [
+            *value_columns(table, roles, model),
+            *(roles[k] for k in ("amount", "evid") if k in roles),
+        ]
         idle = np.logical_and.reduce([timeless, *map(table.is_blank, content)])
         empty = idle & table.is_blank(roles["id"])
         table.drop(empty, "empty rows")
         table.drop(idle[~empty], "no time and no value")
     if table.cells(roles["time"]).dtype.kind not in "fiu":
-        table.drop((table.cells(roles["time"]).astype(str) == roles["time"]).to_numpy(), "repeated headers")
+        table.drop(
+            (table.cells(roles["time"]).astype(str) == roles["time"]).to_numpy(), "repeated headers"
+        )
     if table.line_word == "row" and table.names[0] == "C":
         codes, labels = table.labels("C")
-        table.drop(np.array([label.startswith("C") for label in labels] + [False])[codes], "comment lines")
+        table.drop(
+            np.array([label.startswith("C") for label in labels] + [False])[codes], "comment lines"
+        )
     if not len(table):
         raise DataError("The data have no rows.")
     if model.data.filter is not None:
-        table.drop(~_passes(reader, Formula(model.data.filter, "the filter")), "left out by the filter")
+        table.drop(
+            ~_passes(reader, Formula(model.data.filter, "the filter")), "left out by the filter"
+        )
         if not len(table):
             raise DataError(f"The filter {model.data.filter!r} leaves no rows.")
 
@@ -131,7 +140,9 @@ def _passes(reader: NumberReader, formula: Formula) -> Array:
             continue
         codes, labels = table.labels(column)
         if use.level not in labels:
-            warn(f"In the filter, no row has {column} equal to {use.level!r}. {suggestion(use.level, labels)}")
+            warn(
+                f"In the filter, no row has {column} equal to {use.level!r}. {suggestion(use.level, labels)}"
+            )
         values[name] = (codes == level_code(use, (*labels, ""))) * (codes >= 0) * 1.0
     table.raise_faults()
     return np.broadcast_to(np.nan_to_num(formula(values)) != 0, len(table))
@@ -145,17 +156,23 @@ def _with_dose_column(reader: NumberReader, roles: dict[str, str], model: Model)
     if "amount" in roles or not model.equations or is_used or len(named) != 1:
         return roles
     dosed = reader.read(named[0]).value > 0
-    values = [np.nan_to_num(reader.read(column).value) for column in value_columns(table, roles, model)]
+    values = [
+        np.nan_to_num(reader.read(column).value) for column in value_columns(table, roles, model)
+    ]
     if not dosed.any() or any(column[dosed].any() for column in values):
         return roles
     return find_roles(table.names, replace(model, data=replace(model.data, amount=named[0])))
 
 
-def _usable_doses(doses: Doses | None, roles: Mapping[str, str], model: Model, table: Table) -> Doses | None:
+def _usable_doses(
+    doses: Doses | None, roles: Mapping[str, str], model: Model, table: Table
+) -> Doses | None:
     if doses is None or model.states:
         return doses
     if "amount" in roles and all(use.column != roles["amount"] for use in model._columns):
-        table.notes.append(f"The model has no states, so the doses in column {roles['amount']!r} do nothing.")
+        table.notes.append(
+            f"The model has no states, so the doses in column {roles['amount']!r} do nothing."
+        )
         warn(table.notes[-1])
     return doses._replace(amount=np.zeros(len(table))) if doses.reset.any() else None
 
@@ -167,19 +184,29 @@ def _one_observation_a_row(
     if len(measured) == 1:
         values = Measurements(*(column[order] for column in measured[0]))
         return order, values, np.ones(len(values.value), dtype=bool)
-    stacked = Measurements(*(np.stack(columns, axis=1)[order] for columns in zip(*measured, strict=True)))
+    stacked = Measurements(
+        *(np.stack(columns, axis=1)[order] for columns in zip(*measured, strict=True))
+    )
     kept = stacked.observable >= 0
     kept[:, 0] |= ~kept.any(axis=1)
     source = np.nonzero(kept)[0]
     rows = np.arange(len(kept))[order][source]
-    return rows, Measurements(*(column[kept] for column in stacked)), np.diff(source, prepend=-1) > 0
+    return (
+        rows,
+        Measurements(*(column[kept] for column in stacked)),
+        np.diff(source, prepend=-1) > 0,
+    )
 
 
 def _without_empty_subjects(data: Dataset) -> Dataset:
     counts = np.bincount(data.observable + 1, minlength=len(data.observables) + 1)[1:]
     if not counts.all():
-        absent = listed(repr(name) for name, count in zip(data.observables, counts, strict=True) if not count)
-        raise DataError(f"The data have no observation of {absent}. Check its name, code or column.")
+        absent = listed(
+            repr(name) for name, count in zip(data.observables, counts, strict=True) if not count
+        )
+        raise DataError(
+            f"The data have no observation of {absent}. Check its name, code or column."
+        )
     observed = np.bincount(data.subject[data.observed], minlength=data.n_subjects) > 0
     if observed.all():
         return data

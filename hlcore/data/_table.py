@@ -105,7 +105,9 @@ class Table:
         shown = [text for _, text in sorted(self._faults)[:MAX_FAULTS_SHOWN]]
         if self._fault_count > len(shown):
             shown.append(f"and {self._fault_count - len(shown):,} more.")
-        raise DataError("\n  ".join([f"The data have {counted(self._fault_count, 'bad cell')}:", *shown]))
+        raise DataError(
+            "\n  ".join([f"The data have {counted(self._fault_count, 'bad cell')}:", *shown])
+        )
 
 
 def header_names(cells: Iterable[Any]) -> list[str]:

@@ -16,7 +16,9 @@ from hlcore.model._data_format import DataFormat
 
 _SECONDS = {"minute": 60, "hour": 3600, "day": 86400, "week": 7 * 86400, "year": 365.25 * 86400}
 _UNITS = _SECONDS | {"min": 60, "h": 3600, "hr": 3600, "d": 86400, "wk": 7 * 86400}
-_DATE = re.compile(r"\d{1,4}([-/.] ?)\d{1,2}\1\d{1,4}(?![\d.,])|.*\b\d{0,2}[A-Za-z]{3}.*\d\d", re.ASCII)
+_DATE = re.compile(
+    r"\d{1,4}([-/.] ?)\d{1,2}\1\d{1,4}(?![\d.,])|.*\b\d{0,2}[A-Za-z]{3}.*\d\d", re.ASCII
+)
 _ORDERS = ("%d/%m/", "%m/%d/", "%d/%b/", "%d/%B/", "%b/%d/", "%B/%d/")
 _FORMATS = ("%Y/%m/%d", *(order + year for order in _ORDERS for year in ("%Y", "%y")))
 _CLOCK = re.compile(r"[ T]+(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([AaPp][Mm])?$")
@@ -34,7 +36,9 @@ def read_times(reader: NumberReader, column: str, subject: Array, settings: Data
     columns = [column]
     if settings.baseline is not None:
         columns.append(named_column(settings.baseline, table.names, "[data] baseline"))
-    clocks = _seconds(table, columns, settings) if is_dated else [reader.numbers(k) for k in columns]
+    clocks = (
+        _seconds(table, columns, settings) if is_dated else [reader.numbers(k) for k in columns]
+    )
     if not is_dated and settings.baseline is None:
         return clocks[0]
 
@@ -42,12 +46,18 @@ def read_times(reader: NumberReader, column: str, subject: Array, settings: Data
     origin = by_subject.transform("min").to_numpy()
     if settings.baseline is not None:
         table.fault(clocks[1] > origin, columns[1], "differs from the subject's other baselines.")
-        table.fault(np.isnan(origin) & table.is_blank(columns[1]), columns[1], "leaves the subject no baseline.")
+        table.fault(
+            np.isnan(origin) & table.is_blank(columns[1]),
+            columns[1],
+            "leaves the subject no baseline.",
+        )
     if not is_dated:
         return clocks[0] - origin
     unit = (settings.time_unit or "day").casefold().removesuffix("s")
     if unit not in _UNITS:
-        raise DataError(f"Dates cannot be counted in {settings.time_unit!r}, only in: {listed(_SECONDS)}.")
+        raise DataError(
+            f"Dates cannot be counted in {settings.time_unit!r}, only in: {listed(_SECONDS)}."
+        )
     start = f"column {columns[1]!r}" if columns[1:] else "each subject's first row"
     table.notes.append(f"Dates in {column!r} are counted in units of one {unit} from {start}.")
     return (clocks[0] - origin) / _UNITS[unit]
@@ -58,7 +68,9 @@ def _holds_dates(table: Table, column: str) -> bool:
     if cells.dtype.kind in "fiubM":
         return bool(cells.dtype.kind == "M")
     sample = cells.dropna().iloc[:200].tolist()
-    dates = [isinstance(cell, datetime.date) or bool(_DATE.match(cell_text(cell))) for cell in sample]
+    dates = [
+        isinstance(cell, datetime.date) or bool(_DATE.match(cell_text(cell))) for cell in sample
+    ]
     return 2 * sum(dates) > len(dates) and not np.isnan(_by_any_format(sample)).all()
 
 
@@ -68,7 +80,9 @@ def _seconds(table: Table, columns: list[str], settings: DataFormat) -> list[Arr
     cells = [cell for _, distinct in found for cell in distinct]
     if settings.date_format is not None:
         try:
-            seconds = _in_seconds(pd.Series([_typed(cell) for cell in cells], dtype=object), settings.date_format)
+            seconds = _in_seconds(
+                pd.Series([_typed(cell) for cell in cells], dtype=object), settings.date_format
+            )
         except (ValueError, re.error) as error:
             raise DataError(f"[data] date_format is not a format: {error}") from None
     else:
@@ -110,7 +124,9 @@ def _by_any_format(cells: list[Any]) -> Array:
     """Seconds since 1970 under each of `_FORMATS`, whatever the punctuation, or NaN."""
     typed = [_typed(cell) for cell in cells]
     # Real dates and ISO 8601 have one meaning, beside any format.
-    is_plain = [not isinstance(cell, str) or bool(re.match(r"\d{4}-\d\d-\d\d", cell)) for cell in typed]
+    is_plain = [
+        not isinstance(cell, str) or bool(re.match(r"\d{4}-\d\d-\d\d", cell)) for cell in typed
+    ]
     plain = _in_seconds(pd.Series(typed, dtype=object).where(is_plain), "ISO8601")
     days, clock = [""] * len(cells), np.zeros(len(cells))
     for position in np.flatnonzero(np.isnan(plain)):

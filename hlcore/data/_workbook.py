@@ -45,12 +45,17 @@ def _find_sheet(book: Any, settings: DataFormat) -> tuple[Any, int, list[str]]:
     sheets = {sheet.title: sheet for sheet in book.worksheets}
     if settings.sheet is not None:
         if settings.sheet not in sheets:
-            raise DataError(f"There is no sheet {settings.sheet!r}. {suggestion(settings.sheet, sheets)}")
+            raise DataError(
+                f"There is no sheet {settings.sheet!r}. {suggestion(settings.sheet, sheets)}"
+            )
         sheets = {settings.sheet: sheets[settings.sheet]}
     headers = []
     for sheet in sheets.values():
         sheet.reset_dimensions()  # some programs state them wrongly
-        rows = [header_names(row) for row in islice(sheet.iter_rows(values_only=True), HEADER_SEARCH_LINES)]
+        rows = [
+            header_names(row)
+            for row in islice(sheet.iter_rows(values_only=True), HEADER_SEARCH_LINES)
+        ]
         ranks = [(header_score(row, settings), sum(map(bool, row))) for row in rows]
         if ranks:
             index = ranks.index(max(ranks))
@@ -70,6 +75,8 @@ def _read_sheet(sheet: Any, header_index: int, names: list[str]) -> Table:
     for row in sheet.iter_rows(min_row=header_index + 2, max_col=len(names), values_only=True):
         rows.append(row)
         if len(rows) * len(names) > MAX_WORKBOOK_CELLS:
-            raise DataError(f"The sheet is past the limit of {MAX_WORKBOOK_CELLS:,} cells. Save it as CSV.")
+            raise DataError(
+                f"The sheet is past the limit of {MAX_WORKBOOK_CELLS:,} cells. Save it as CSV."
+            )
     frame = pd.DataFrame(rows, columns=range(len(names))).infer_objects()
     return Table(frame, names, np.arange(len(rows)) + header_index + 2, "row")

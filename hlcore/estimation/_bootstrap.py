@@ -9,7 +9,7 @@ import numpy as np
 
 from hlcore import _checks as check
 from hlcore._arrays import Array
-from hlcore._errors import InputError, ModelError, warn
+from hlcore._errors import ModelError, warn
 from hlcore._progress import progress_bar
 from hlcore._random import Seed, as_seed, stream
 from hlcore.estimation._curvature import whiten
@@ -18,8 +18,8 @@ from hlcore.estimation._maximise import maximise
 from hlcore.estimation._monitor import Callback, Progress
 from hlcore.estimation._problem import Problem
 from hlcore.estimation._result import Correction, Fit
+from hlcore.estimation._resume import problem_of, require_converged, state_of
 from hlcore.estimation._state import State
-from hlcore.estimation._subjects import kernel_of
 from hlcore.kernel._kernel import Measured
 from hlcore.kernel._threads import Poll, map_in_threads
 from hlcore.simulation._simulate import Replicas, Simulator
@@ -54,22 +54,30 @@ def bootstrap(
     Each replica keeps the visits and covariates, draws new random effects and errors from the fit,
     is censored at the same limits, and is fitted in the same way. Failed replicas are counted.
     """
-    check.instance(fit, "fit", Fit)
+    require_converged(fit, "The bootstrap")
     check.whole(replicas, "The number of replicas", 1)
-    if not fit.converged:
-        raise InputError(f"Only a converged fit can be bootstrapped. {fit.message}")
-    problem = Problem(kernel_of(fit, threads))
+    problem = problem_of(fit, threads)
     corrected = correct(fit, problem, replicas, as_seed(seed), callback, progress)
     warn_of_failures(corrected)
     return corrected
 
 
 def warn_of_failures(fit: Fit) -> None:
-    if fit.corrected and len(fit.corrected.failures) > _WORRYING_FAILURES * fit.corrected.n_replicas:
+    if (
+        fit.corrected
+        and len(fit.corrected.failures) > _WORRYING_FAILURES * fit.corrected.n_replicas
+    ):
         warn(fit.corrected.notes[-1])
 
 
-def correct(fit: Fit, problem: Problem, count: int, seed: int, callback: Callback | None = None, progress: bool = False) -> Fit:
+def correct(
+    fit: Fit,
+    problem: Problem,
+    count: int,
+    seed: int,
+    callback: Callback | None = None,
+    progress: bool = False,
+) -> Fit:
     """`problem` is that of the fitted model."""
     is_batched = fit.method == "hlik" and fit.settings.starts == 1 and not fit.at_boundary
     size = max(_JOBS_IN_BATCH // problem.n, 1) if is_batched else 1
@@ -83,17 +91,34 @@ def correct(fit: Fit, problem: Problem, count: int, seed: int, callback: Callbac
 
         def run(numbers: range, poll: Poll) -> _Outcome:
             kernel = problem.kernel.for_one_thread(poll) if len(batches) > 1 else problem.kernel
-            outcome = _run_batch(fit, problem.on(kernel, problem.measured), simulator.on(kernel), numbers, seed, is_batched)
+            outcome = _run_batch(
+                fit,
+                problem.on(kernel, problem.measured),
+                simulator.on(kernel),
+                numbers,
+                seed,
+                is_batched,
+            )
             finished.append(len(numbers))
             advance(len(numbers))
-            if callback and threading.get_ident() == caller and callback(Progress("bootstrap", sum(finished), fit.loglik, fit.estimates)):
+            if (
+                callback
+                and threading.get_ident() == caller
+                and callback(Progress("bootstrap", sum(finished), fit.loglik, fit.estimates))
+            ):
                 raise _StoppedError
             return outcome
 
         try:
             outcomes = map_in_threads(run, batches, problem.kernel.threads)
         except _StoppedError:
-            return replace(fit, notes=(*fit.notes, "The callback stopped the bootstrap, so there is no correction."))
+            return replace(
+                fit,
+                notes=(
+                    *fit.notes,
+                    "The callback stopped the bootstrap, so there is no correction.",
+                ),
+            )
 
     samples = np.concatenate([outcome.samples for outcome in outcomes])
     failures = {number: cause for outcome in outcomes for number, cause in outcome.failures.items()}
@@ -101,13 +126,22 @@ def correct(fit: Fit, problem: Problem, count: int, seed: int, callback: Callbac
     notes = list(simulator.limits.notes)
     if failures:
         cause, times = Counter(failures.values()).most_common(1)[0]
-        notes.append(f"{len(failures)} of {count} bootstrap replicas failed and are left out of the correction. In {times} of them: {cause}")
+        notes.append(
+            f"{len(failures)} of {count} bootstrap replicas failed and are left out of the correction. In {times} of them: {cause}"
+        )
     estimates = errors = dict.fromkeys(fit.estimates, np.nan)
     if len(good):
-        estimates = {name: _corrected(fit, name, column) for name, column in zip(fit.estimates, good.T, strict=True)}
-        errors = {name: error * (1 + 1 / len(good)) ** 0.5 for name, error in fit.std_errors.items()}
+        estimates = {
+            name: _corrected(fit, name, column)
+            for name, column in zip(fit.estimates, good.T, strict=True)
+        }
+        errors = {
+            name: error * (1 + 1 / len(good)) ** 0.5 for name, error in fit.std_errors.items()
+        }
     redraws = sum(outcome.redraws for outcome in outcomes)
-    return replace(fit, corrected=Correction(estimates, errors, samples, failures, redraws, seed, tuple(notes)))
+    return replace(
+        fit, corrected=Correction(estimates, errors, samples, failures, redraws, seed, tuple(notes))
+    )
 
 
 def _corrected(fit: Fit, name: str, samples: Array) -> float:
@@ -115,18 +149,26 @@ def _corrected(fit: Fit, name: str, samples: Array) -> float:
     if name in fit.at_boundary or not len(samples):
         return fit.estimates[name]
     bounds = {"parameter": (-np.inf, np.inf), "effect": (-np.inf, np.inf), "corr": (-1, 1)}
-    return float(np.clip(2 * fit.estimates[name] - samples.mean(), *bounds.get(fit.model._quantities[name].kind, (0, np.inf))))
+    return float(
+        np.clip(
+            2 * fit.estimates[name] - samples.mean(),
+            *bounds.get(fit.model._quantities[name].kind, (0, np.inf)),
+        )
+    )
 
 
 def _search_tolerance_suffices(fit: Fit, problem: Problem) -> bool:
     """Whether the fit is still a maximum under the search's looser integration."""
-    factor = fit.model._cholesky_factor()
-    u = np.einsum("ab,nb->na", np.linalg.pinv(factor), fit._random_effects)
-    state = State.at(problem, problem.start[None], factor, u[None]).evaluated()
-    return bool(np.isfinite(state.loglik).all() and propose(state).decrement[0] < 0.1 * _REPLICA_TOLERANCE * max(problem.n / 100, 1))
+    state = state_of(fit, problem)
+    return bool(
+        np.isfinite(state.loglik).all()
+        and propose(state).decrement[0] < 0.1 * _REPLICA_TOLERANCE * max(problem.n / 100, 1)
+    )
 
 
-def _run_batch(fit: Fit, problem: Problem, simulator: Simulator, numbers: range, seed: int, is_batched: bool) -> _Outcome:
+def _run_batch(
+    fit: Fit, problem: Problem, simulator: Simulator, numbers: range, seed: int, is_batched: bool
+) -> _Outcome:
     samples, failures = np.full((len(numbers), len(fit.estimates)), np.nan), {}
     try:
         drawn = simulator.draw([stream(seed, "bootstrap", number) for number in numbers])
@@ -137,7 +179,9 @@ def _run_batch(fit: Fit, problem: Problem, simulator: Simulator, numbers: range,
         pending = _fit_together(problem.on(problem.kernel, drawn.measured), drawn, samples)
     value, censored, far_end = drawn.measured
     for index in np.flatnonzero(pending).tolist():
-        alone = problem.on(problem.kernel, Measured(value[index, None], censored[index, None], far_end))
+        alone = problem.on(
+            problem.kernel, Measured(value[index, None], censored[index, None], far_end)
+        )
         try:
             optimum, monitor = maximise(alone, fit.settings, seed)
         except ModelError as error:
@@ -154,7 +198,9 @@ def _fit_together(problem: Problem, drawn: Replicas, samples: Array) -> Array:
     """Gauss-Newton on all replicas at once, from the truth. Returns those that need a full fit."""
     count = len(samples)
     thetas = np.tile(problem.start, (count, 1))
-    state = State.at(problem, thetas, problem.model._cholesky_factor(), drawn.u, np.arange(count, dtype=np.int32)).evaluated()
+    state = State.at(
+        problem, thetas, problem.model._cholesky_factor(), drawn.u, np.arange(count, dtype=np.int32)
+    ).evaluated()
     state = state.select(np.isfinite(state.loglik).all(axis=1))
     pending, least = np.ones(count, dtype=bool), problem.least_information()
     tolerance = _REPLICA_TOLERANCE * max(problem.n / 100, 1)
@@ -169,8 +215,13 @@ def _fit_together(problem: Problem, drawn: Replicas, samples: Array) -> Array:
             for group, replica in enumerate(settled.replica):
                 basis = whiten(system.schur[group], 100 * least)
                 along = system.reduced_gradient[group] @ basis.directions
-                if not basis.flat.size and along @ along + system.own_gain[group].sum() < 100 * tolerance:
-                    samples[replica] = problem.reported(settled.theta[group] + step.theta[resting][group])
+                if (
+                    not basis.flat.size
+                    and along @ along + system.own_gain[group].sum() < 100 * tolerance
+                ):
+                    samples[replica] = problem.reported(
+                        settled.theta[group] + step.theta[resting][group]
+                    )
                     pending[replica] = False
             state, step = state.select(~resting), step._make(part[~resting] for part in step)
         if len(state.replica):

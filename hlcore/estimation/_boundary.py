@@ -17,17 +17,25 @@ def mark_boundaries(optimum: Optimum, marginal: Marginal, psi: Array) -> None:
     spread = np.sqrt(np.abs(np.diagonal(optimum.curvature.inverse)))[q:]
     is_zero = np.abs(psi[q:]) < _AT_ZERO * spread
     vanished = {k for k in variances.taus.values() if is_zero[variances.rows == k].all()}
-    dependent = set(variances.rows[is_zero & (variances.rows == variances.columns)].tolist()) - vanished
+    dependent = (
+        set(variances.rows[is_zero & (variances.rows == variances.columns)].tolist()) - vanished
+    )
 
     def settle(name: str, value: float, note: str | None) -> None:
         optimum.values[optimum.names.index(name)] = value
         optimum.at_boundary.append(name)
         if note:
-            optimum.notes.append(f"{name} is at its boundary of {value:g}, and has no standard error. {note}")
+            optimum.notes.append(
+                f"{name} is at its boundary of {value:g}, and has no standard error. {note}"
+            )
 
     for name, k in variances.taus.items():
         if k in vanished:
-            settle(name, 0.0, "The data show no such variation between subjects: consider removing that tau.")
+            settle(
+                name,
+                0.0,
+                "The data show no such variation between subjects: consider removing that tau.",
+            )
     singular = []
     for name, pair in variances.pairs.items():
         value = optimum.values[optimum.names.index(name)]

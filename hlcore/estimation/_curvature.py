@@ -41,7 +41,9 @@ def whiten(expected: Array, least: Array) -> Basis:
     scale = np.sqrt(_COLLINEAR * np.abs(np.diagonal(expected)) + least)
     values, vectors = np.linalg.eigh(np.nan_to_num(expected / np.outer(scale, scale)))
     vectors, determined = vectors / scale[:, None], values > 1
-    return Basis(vectors[:, determined] / np.sqrt(values[determined]), vectors[:, ~determined], scale)
+    return Basis(
+        vectors[:, determined] / np.sqrt(values[determined]), vectors[:, ~determined], scale
+    )
 
 
 def invert(basis: Basis, observed: Array) -> Curvature:

@@ -13,10 +13,10 @@ from hlcore._version import __version__
 from hlcore.data._binding import bind
 from hlcore.data._dataset import Dataset
 from hlcore.estimation._bootstrap import correct, warn_of_failures
-from hlcore.estimation._marginal_fit import marginal_for
 from hlcore.estimation._maximise import maximise
 from hlcore.estimation._monitor import Callback, Progress
 from hlcore.estimation._problem import Problem
+from hlcore.estimation._quadrature import check_grid
 from hlcore.estimation._result import Fit, model_at
 from hlcore.estimation._sandwich import estimate_variance
 from hlcore.estimation._settings import Settings
@@ -72,7 +72,9 @@ def fit(
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function, not {callback!r}.")
     replicas = check.whole(bootstrap or 0, "bootstrap")
-    result, cautions = fit_quietly(model, data, settings, replicas, as_seed(seed), thread_count(threads), callback, progress)
+    result, cautions = fit_quietly(
+        model, data, settings, replicas, as_seed(seed), thread_count(threads), callback, progress
+    )
     for caution in cautions:
         warn(caution)
     warn_of_failures(result)
@@ -93,15 +95,14 @@ def fit_quietly(
     model, data = bind(model, data)
     problem = Problem(Kernel(model, data, settings.solver, threads))
     _check_values(problem)
-    cautions = _cautions(problem.kernel)
+    cautions = model_cautions(problem.kernel)
     if settings.method == "focei" and data.censored.any() and problem.r:
         settings = replace(settings, method="laplace")
         cautions.append(
             f"FOCEI's linearisation is poor for the {counted(np.count_nonzero(data.censored), 'censored value')}, "
             "so the Laplace approximation was used."
         )
-    if settings.method == "agq":
-        marginal_for(problem, settings.method, settings.nodes)  # refuses too large a grid at once
+    check_grid(settings.nodes, problem.r, problem.n)
 
     with progress_bar(progress, "iterations", None) as advance:
 
@@ -151,7 +152,9 @@ def _check_values(problem: Problem) -> None:
     if np.isfinite(problem.measured.value).all():
         return
     data = problem.kernel.data
-    row = np.arange(len(data.time))[data.observed][np.argmin(np.isfinite(problem.measured.value[0]))]
+    row = np.arange(len(data.time))[data.observed][
+        np.argmin(np.isfinite(problem.measured.value[0]))
+    ]
     name = data.observables[data.observable[row]]
     transform = problem.model.observations[name].transform
     raise DataError(
@@ -160,14 +163,14 @@ def _check_values(problem: Problem) -> None:
     )
 
 
-def _cautions(kernel: Kernel) -> list[str]:
+def model_cautions(kernel: Kernel) -> list[str]:
     cautions = []
     if kernel.tape.has_unknown_jump:
         cautions.append(
             "A condition in the rates depends on a state, or on time in a way that is not linear, so the solver "
             "cannot step to it. If the rate jumps there, the gradient misses the jump: use a smooth switch (tanh)."
         )
-    if is_undisturbed(kernel):
+    if _is_undisturbed(kernel):
         cautions.append(
             "The system starts at an equilibrium that nothing disturbs, so every trajectory is flat. "
             "If an effect begins at time 0, give it treatment = true."
@@ -175,16 +178,29 @@ def _cautions(kernel: Kernel) -> list[str]:
     return cautions
 
 
-def is_undisturbed(kernel: Kernel) -> bool:
+def _is_undisturbed(kernel: Kernel) -> bool:
     """Whether no state moves, nor would at other values, as its sensitivities show."""
     locals = kernel.layout.locals
-    if not kernel.model.states or kernel.data.doses is not None or any(k.treatment or k.varying_effect for k in locals):
+    if (
+        not kernel.model.states
+        or kernel.data.doses is not None
+        or any(k.treatment or k.varying_effect for k in locals)
+    ):
         return False
     subjects = kernel.subjects[:: max(len(kernel.subjects) // 64, 1)]
-    batch = kernel.predict(kernel.typical_locals(kernel.model)[subjects], subjects, with_derivatives=True, with_states=True)
-    if batch.status.any():  # an infeasible start cannot be solved, but the built-in's answer is known
+    batch = kernel.predict(
+        kernel.typical_locals(kernel.model)[subjects],
+        subjects,
+        with_derivatives=True,
+        with_states=True,
+    )
+    if (
+        batch.status.any()
+    ):  # an infeasible start cannot be solved, but the built-in's answer is known
         return kernel.tape.is_hiv
     first = np.repeat(batch.first_row[:-1], np.diff(batch.first_row))
     has_later_visit = len(np.unique(kernel.data.time)) > 1 and (np.diff(batch.first_row) > 1).any()
     scale = np.abs(batch.states).max(axis=1, keepdims=True)
-    return bool(has_later_visit and (np.abs(batch.states - batch.states[first]) <= 1e-7 * scale).all())
+    return bool(
+        has_later_visit and (np.abs(batch.states - batch.states[first]) <= 1e-7 * scale).all()
+    )

@@ -18,7 +18,9 @@ from hlcore.estimation._state import State
 HESSIAN_REACH = 2e-5
 
 
-def maximise_hlik(state: State, algorithm: str, exact: bool, every_mode: bool, monitor: Monitor) -> Optimum:
+def maximise_hlik(
+    state: State, algorithm: str, exact: bool, every_mode: bool, monitor: Monitor
+) -> Optimum:
     """`state` is the evaluated start."""
     problem = state.problem
     reach = HESSIAN_REACH * problem.n
@@ -53,7 +55,11 @@ def _newton(state: State, rtol: float, reach: float, monitor: Monitor) -> State:
 def _reevaluated(state: State, **changes: object) -> State:
     """At the edge of the feasible region a finer look can fail, and the old one then stands."""
     fresh = state.evaluated(damping=np.zeros_like(state.damping), **changes)
-    return fresh if np.isfinite(fresh.loglik).all() else replace(state, damping=np.zeros_like(state.damping))
+    return (
+        fresh
+        if np.isfinite(fresh.loglik).all()
+        else replace(state, damping=np.zeros_like(state.damping))
+    )
 
 
 def _polish(state: State, reach: float, monitor: Monitor) -> tuple[State, bool]:
@@ -66,7 +72,11 @@ def _polish(state: State, reach: float, monitor: Monitor) -> tuple[State, bool]:
         return state, False
     state.damping = np.zeros_like(state.damping)
     step = propose(state)
-    changes: dict[str, object] = {"exact": False, "rtol": problem.rtol, "correction": state.hessian - state.information}
+    changes: dict[str, object] = {
+        "exact": False,
+        "rtol": problem.rtol,
+        "correction": state.hessian - state.information,
+    }
     if step.decrement[0] < reach and monitor.may_continue:
         changes |= {"theta": state.theta + step.theta, "u": state.u + step.u}
     state = _reevaluated(state, **changes)
@@ -124,7 +134,9 @@ def trouble_with_subjects(state: State, own_gain: Array) -> str | None:
 def _collapsed_error(state: State, values: Array) -> str | None:
     problem = state.problem
     start = problem.reported(problem.start)
-    collapsed = [problem.names[k] for k in np.flatnonzero(problem.is_error & (values < 1e-4 * start))]
+    collapsed = [
+        problem.names[k] for k in np.flatnonzero(problem.is_error & (values < 1e-4 * start))
+    ]
     if not collapsed:
         return None
     return (

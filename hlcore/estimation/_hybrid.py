@@ -18,7 +18,9 @@ def h_loglik(state: State) -> float:
     """The first group's h-log-likelihood, with every constant."""
     problem = state.problem
     diagonal = np.diagonal(state.loading[0, problem.random_locals])
-    return float(state.terms[0].sum() - problem.n * (np.log(np.abs(diagonal)) + HALF_LOG_TWO_PI).sum())
+    return float(
+        state.terms[0].sum() - problem.n * (np.log(np.abs(diagonal)) + HALF_LOG_TWO_PI).sum()
+    )
 
 
 def record(monitor: Monitor, phase: str, state: State) -> None:
@@ -26,7 +28,9 @@ def record(monitor: Monitor, phase: str, state: State) -> None:
     monitor.record(phase, h_loglik(state), dict(zip(state.problem.names, values, strict=True)))
 
 
-def search(state: State, algorithm: str, target: float, monitor: Monitor, moving: Array | None = None) -> None:
+def search(
+    state: State, algorithm: str, target: float, monitor: Monitor, moving: Array | None = None
+) -> None:
     """Iterates until a global step promises less than `target` / 2. Only `moving` theta changes.
 
     With finite-difference Hessians this is the paper's algorithm, with one damping factor for the
@@ -41,21 +45,31 @@ def search(state: State, algorithm: str, target: float, monitor: Monitor, moving
             if algorithm == "patient":
                 if propose(state, moving).decrement[0] < target:
                     return
-            elif not state.exact or _blocks_are_definite(state, moving):  # as Gauss-Newton's always are
+            elif not state.exact or _blocks_are_definite(
+                state, moving
+            ):  # as Gauss-Newton's always are
                 break
         state.damping = np.zeros_like(state.damping)
     ascend(state, target, monitor, "global", moving, common=state.exact)
 
 
 def ascend(
-    state: State, target: float, monitor: Monitor, phase: str, moving: Array | slice = slice(None), *, common: bool = False
+    state: State,
+    target: float,
+    monitor: Monitor,
+    phase: str,
+    moving: Array | slice = slice(None),
+    *,
+    common: bool = False,
 ) -> None:
     """Global Marquardt steps. Gauss-Newton ones end early where they have slowed to a crawl."""
     recent: list[float] = []
     while monitor.may_continue:
         step = propose(state, moving, common=common)
         recent.append(step.decrement[0])
-        crawling = not state.exact and len(recent) > 8 and 0.3 * recent[-5] < recent[-1] < 1e3 * target
+        crawling = (
+            not state.exact and len(recent) > 8 and 0.3 * recent[-5] < recent[-1] < 1e3 * target
+        )
         if not recent[-1] >= target or crawling:
             return
         take(state, step, common=common)
@@ -65,7 +79,9 @@ def ascend(
 def _shared(state: State, moving: Array) -> Array:
     """The paper's beta: the moving coefficients that are not the mean of a random effect."""
     problem = state.problem
-    return moving & ~np.array([name in problem.model.random_effects for name in problem.names], dtype=bool)
+    return moving & ~np.array(
+        [name in problem.model.random_effects for name in problem.names], dtype=bool
+    )
 
 
 def _blocks_are_definite(state: State, moving: Array) -> bool:
@@ -73,7 +89,11 @@ def _blocks_are_definite(state: State, moving: Array) -> bool:
         return False
     shared = _shared(state, moving)
     block = state.eliminated(shared, damped=False, with_u=False)
-    return bool(solve_reduced(block.schur, block.reduced_gradient, state.problem.least_information()[shared])[1][0])
+    return bool(
+        solve_reduced(
+            block.schur, block.reduced_gradient, state.problem.least_information()[shared]
+        )[1][0]
+    )
 
 
 def _patient_sweep(state: State, moving: Array) -> Callable[[], None]:
@@ -81,7 +101,9 @@ def _patient_sweep(state: State, moving: Array) -> Callable[[], None]:
     problem, shared = state.problem, _shared(state, moving)
     factor = state.loading[0, problem.random_locals]
     effects = problem.model.random_effects
-    is_free = np.array([name in problem.names and moving[problem.names.index(name)] for name in effects])
+    is_free = np.array(
+        [name in problem.names and moving[problem.names.index(name)] for name in effects]
+    )
     means = [problem.names.index(name) for name, free in zip(effects, is_free, strict=True) if free]
     # The shifts of u that the free means can absorb, leaving each subject's parameters in place.
     absorbed = np.eye(problem.r)

@@ -67,7 +67,10 @@ def parse_quantity(source: str, known: Sequence[str]) -> Formula:
 
 
 def linearise(
-    formulas: Sequence[Formula], values: Mapping[str, float], names: Sequence[str], covariance: Array,
+    formulas: Sequence[Formula],
+    values: Mapping[str, float],
+    names: Sequence[str],
+    covariance: Array,
     slopes: Mapping[str, float] | None = None,
 ) -> tuple[Array, Array]:
     """The formulas' values, and their covariance. `slopes` is how `values` move with `names`."""
@@ -82,7 +85,11 @@ def linearise(
 
 
 def wald_test(
-    contrasts: Sequence[str], values: Mapping[str, float], names: Sequence[str], covariance: Array, level: float
+    contrasts: Sequence[str],
+    values: Mapping[str, float],
+    names: Sequence[str],
+    covariance: Array,
+    level: float,
 ) -> WaldTest:
     if not contrasts:
         raise InputError("Give at least one contrast.")
@@ -91,16 +98,33 @@ def wald_test(
     label = ", ".join(contrasts)
     if np.isnan(variance).any():
         lacking = [k for k, v in zip(names, np.diagonal(covariance), strict=True) if np.isnan(v)]
-        raise InputError(f"{label} cannot be tested: there is no standard error for {listed(lacking)}.")
+        raise InputError(
+            f"{label} cannot be tested: there is no standard error for {listed(lacking)}."
+        )
     errors = np.sqrt(np.abs(np.diagonal(variance)))
-    if not errors.all() or np.linalg.matrix_rank(variance / np.outer(errors, errors), tol=1e-9) < len(errors):
-        raise InputError(f"{label} cannot be tested: it involves no estimate, or one contrast repeats others.")
+    if not errors.all() or np.linalg.matrix_rank(
+        variance / np.outer(errors, errors), tol=1e-9
+    ) < len(errors):
+        raise InputError(
+            f"{label} cannot be tested: it involves no estimate, or one contrast repeats others."
+        )
     if len(contrasts) == 1:
         estimate, error = float(estimates[0]), float(errors[0])
         p_value = math.erfc(abs(estimate / error) / math.sqrt(2))
-        return WaldTest(label, estimate, error, *interval("", estimate, error, level), estimate / error, 1, p_value, level)
+        return WaldTest(
+            label,
+            estimate,
+            error,
+            *interval("", estimate, error, level),
+            estimate / error,
+            1,
+            p_value,
+            level,
+        )
     from scipy.special import chdtrc
 
     statistic = float(estimates @ np.linalg.solve(variance, estimates))
     p_value = float(chdtrc(len(errors), statistic))
-    return WaldTest(label, math.nan, math.nan, math.nan, math.nan, statistic, len(errors), p_value, level)
+    return WaldTest(
+        label, math.nan, math.nan, math.nan, math.nan, statistic, len(errors), p_value, level
+    )

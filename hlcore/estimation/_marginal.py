@@ -51,10 +51,15 @@ class Marginal:
         q, theta = self.q, self.problem.reported(psi[: self.q])
         variances, by_entries = self.variances.reported(psi[q:])
         jacobian = np.zeros((len(self.names), len(psi)))
-        jacobian[:q, :q], jacobian[q:, q:] = np.diag(np.where(self.problem.is_error, theta, 1.0)), by_entries
+        jacobian[:q, :q], jacobian[q:, q:] = (
+            np.diag(np.where(self.problem.is_error, theta, 1.0)),
+            by_entries,
+        )
         return np.concatenate([theta, variances]), jacobian
 
-    def evaluate(self, psi: Array, u: Array, rtol: float, accuracy: float | None, near: Point | None = None) -> Point | None:
+    def evaluate(
+        self, psi: Array, u: Array, rtol: float, accuracy: float | None, near: Point | None = None
+    ) -> Point | None:
         """None where some subject has no mode. The modes are sought from `u` until each one's
         decrement is below `accuracy`; None says that they are that close already."""
         state = State.at(self.problem, psi[:, : self.q], self.variances.factor(psi[:, self.q :]), u)
@@ -85,7 +90,9 @@ class Marginal:
         covariance = np.linalg.inv(precision)
         curved = hessian_loading
         if self.uses_information:
-            curved = (state.information + np.einsum("gndab,gnd->gnab", state.information_slope, shift)) @ loading
+            curved = (
+                state.information + np.einsum("gndab,gnd->gnab", state.information_slope, shift)
+            ) @ loading
             precision = transposed(loading) @ curved + identity
             log_det = np.linalg.slogdet(precision)[1]
             weight = 0.5 * np.linalg.inv(precision)
@@ -97,12 +104,20 @@ class Marginal:
             spread = transposed(np.linalg.inv(root))
             log_det = 2 * np.log(np.einsum("gnrr->gnr", root)).sum(axis=-1)
             if self.grid is None:
-                integral, axes, lengths = self._at_mode(state, mode, gradient, last_gain), spread, np.full(mode.shape, 0.5)
+                integral, axes, lengths = (
+                    self._at_mode(state, mode, gradient, last_gain),
+                    spread,
+                    np.full(mode.shape, 0.5),
+                )
             else:
                 integral = integrate(state, mode, spread, self.grid)
                 # How the grid's shape responds to C, through the derivative of a Cholesky factor.
-                response = np.tril(transposed(transposed(spread) @ integral.pull[..., 1:]) + identity)
-                lengths, rotation = np.linalg.eigh(0.5 * (response + transposed(np.tril(response, -1))))
+                response = np.tril(
+                    transposed(transposed(spread) @ integral.pull[..., 1:]) + identity
+                )
+                lengths, rotation = np.linalg.eigh(
+                    0.5 * (response + transposed(np.tril(response, -1)))
+                )
                 axes = spread @ rotation
             weight = (axes * lengths[..., None, :]) @ transposed(axes)
             third = self._third_derivatives(state, loading @ axes, lengths)
@@ -117,7 +132,10 @@ class Marginal:
             - 2 * curved @ weight
         )
         scores = np.concatenate(
-            [self.problem.by_theta(integral.gradient + indirect), by_loading[..., self._entry_locals, self.variances.columns]],
+            [
+                self.problem.by_theta(integral.gradient + indirect),
+                by_loading[..., self._entry_locals, self.variances.columns],
+            ],
             axis=-1,
         )
         return Point(psi, state, mode, covariance, integral.log_value - 0.5 * log_det, scores)
@@ -138,19 +156,29 @@ class Marginal:
             probes=np.concatenate([steps, -steps], axis=1),
             rtol=state.rtol,
         )
-        bends = 2 * batch.gradient[:, None] - batch.probe_gradient[:, :r] - batch.probe_gradient[:, r:]
-        return np.einsum("gnrk,gnr->gnk", bends.reshape(groups, n, r, k), lengths) / _PROBE_DISTANCE**2
+        bends = (
+            2 * batch.gradient[:, None] - batch.probe_gradient[:, :r] - batch.probe_gradient[:, r:]
+        )
+        return (
+            np.einsum("gnrk,gnr->gnk", bends.reshape(groups, n, r, k), lengths) / _PROBE_DISTANCE**2
+        )
 
     def predicted_modes(self, point: Point, psi: Array) -> Array:
         """The modes at nearby values of psi, to first order."""
         state = point.state
         loading = self.problem.loading(self.variances.factor(psi[:, self.q :]))
-        moved = self.problem.locals(psi[:, : self.q], np.repeat(point.mode, len(psi), axis=0), loading, slice(None))
+        moved = self.problem.locals(
+            psi[:, : self.q], np.repeat(point.mode, len(psi), axis=0), loading, slice(None)
+        )
         moved -= self.problem.locals(state.theta, point.mode, state.loading, slice(None))
         pull = np.einsum("gkr,nk->gnr", loading - state.loading, state.gradient[0])
-        pull -= applied(transposed(state.hessian @ state.loading[:, None]), moved[..., : self.problem.k])
+        pull -= applied(
+            transposed(state.hessian @ state.loading[:, None]), moved[..., : self.problem.k]
+        )
         step = applied(point.covariance, pull)
-        return point.mode + step / np.maximum(np.abs(step).max(axis=-1, keepdims=True, initial=0) / 2, 1)
+        return point.mode + step / np.maximum(
+            np.abs(step).max(axis=-1, keepdims=True, initial=0) / 2, 1
+        )
 
     def expected_information(self, point: Point) -> Array:
         """That of the model linearised at the modes. It steers the search, and sets its scale."""
@@ -167,16 +195,22 @@ class Marginal:
         reduced = state.information[0][:, effects][:, :, effects] - cross @ transposed(coupled)
         a, b = np.ix_(variances.rows, variances.rows), np.ix_(variances.columns, variances.columns)
         mixed = cross[:, variances.rows][:, :, variances.columns]
-        fisher = np.einsum("nij,nij->ij", reduced[:, a[0], a[1]], (np.eye(problem.r) - shrunk)[:, b[0], b[1]])
+        fisher = np.einsum(
+            "nij,nij->ij", reduced[:, a[0], a[1]], (np.eye(problem.r) - shrunk)[:, b[0], b[1]]
+        )
         fisher += np.einsum("nij,nji->ij", mixed, mixed)
         # Fisher's information vanishes with a variance. The pull towards 0 then gives the curvature.
         pulled = state.gradient[0][:, effects]
-        values, vectors = np.linalg.eigh(reduced.sum(axis=0) - np.einsum("na,nb->ab", pulled, pulled))
+        values, vectors = np.linalg.eigh(
+            reduced.sum(axis=0) - np.einsum("na,nb->ab", pulled, pulled)
+        )
         towards_zero = (vectors * np.maximum(values, 0)) @ vectors.T
         information[q:, q:] = fisher + towards_zero[a] * (b[0] == b[1])
 
         # The random effects use up some of the residuals' degrees of freedom.
-        spent = (problem.r - np.einsum("nrr->n", shrunk)).sum() / problem.kernel.observation_counts.sum()
+        spent = (
+            problem.r - np.einsum("nrr->n", shrunk)
+        ).sum() / problem.kernel.observation_counts.sum()
         errors = np.flatnonzero(problem.is_error)
         kept = np.ones(len(information))
         kept[errors] = np.sqrt(max(1 - spent, 0.01))
@@ -190,4 +224,6 @@ class Marginal:
 
     def least_information(self) -> Array:
         entries = np.where(self.problem.has_unit[self._entry_locals], 1e-4, 1e-20)
-        return np.concatenate([self.problem.least_information(), entries / self.sizes()[self.q :] ** 2])
+        return np.concatenate(
+            [self.problem.least_information(), entries / self.sizes()[self.q :] ** 2]
+        )

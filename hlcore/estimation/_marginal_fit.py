@@ -24,11 +24,13 @@ _JOBS_AT_ONCE = 20_000
 
 
 def marginal_for(problem: Problem, method: str, nodes: int | None) -> Marginal:
-    grid = gauss_hermite(nodes, problem.r, problem.n) if nodes and nodes > 1 and problem.r else None
+    grid = gauss_hermite(nodes, problem.r) if nodes and nodes > 1 and problem.r else None
     return Marginal(problem, method == "focei", grid)
 
 
-def first_point(marginal: Marginal, psi: Array, u: Array, rtol: float, near: Point | None = None) -> Point:
+def first_point(
+    marginal: Marginal, psi: Array, u: Array, rtol: float, near: Point | None = None
+) -> Point:
     point = marginal.evaluate(psi, u, rtol, 1e-6, near)
     if point is None:
         raise ModelError(
@@ -38,13 +40,18 @@ def first_point(marginal: Marginal, psi: Array, u: Array, rtol: float, near: Poi
     return point
 
 
-def maximise_marginal(state: State, method: str, nodes: int | None, every_mode: bool, monitor: Monitor) -> Optimum:
+def maximise_marginal(
+    state: State, method: str, nodes: int | None, every_mode: bool, monitor: Monitor
+) -> Optimum:
     """`state` is the evaluated start."""
     problem = state.problem
     marginal = marginal_for(problem, method, nodes)
     record(monitor, "start", state)
     # Error terms stay put: with few values a subject, the h-likelihood would drive them to 0.
-    budget, monitor.max_iterations = monitor.max_iterations, min(_ROUGH_ITERATIONS, monitor.max_iterations // 2)
+    budget, monitor.max_iterations = (
+        monitor.max_iterations,
+        min(_ROUGH_ITERATIONS, monitor.max_iterations // 2),
+    )
     search(state, "hybrid", 1.0, monitor, ~problem.is_error)
     monitor.max_iterations = budget
 
@@ -52,17 +59,24 @@ def maximise_marginal(state: State, method: str, nodes: int | None, every_mode: 
     # Each approximation starts the next. FOCEI's is the smoothest far from the maximum.
     stages = [("focei", Marginal(problem, True))]
     if method != "focei":
-        stages += [("laplace", Marginal(problem, False))] + [("agq", marginal)] * (marginal.grid is not None)
+        stages += [("laplace", Marginal(problem, False))] + [("agq", marginal)] * (
+            marginal.grid is not None
+        )
     climb, notes = None, []
     for phase, stage in stages:
         if climb is None:
             climb = Climb(stage, first_point(stage, psi, state.u, problem.search_rtol), monitor)
         else:
             climb.marginal = stage
-            climb.point = first_point(stage, climb.point.psi, climb.point.mode, problem.search_rtol, climb.point)
+            climb.point = first_point(
+                stage, climb.point.psi, climb.point.mode, problem.search_rtol, climb.point
+            )
         climb.run(_NEAR if stage is stages[-1][1] else 0.1, problem.search_rtol, phase)
         for _ in range(MODE_ROUNDS if phase != "agq" else 0):
-            if not monitor.may_continue or (u := better_modes(climb.point.state, every_mode)) is None:
+            if (
+                not monitor.may_continue
+                or (u := better_modes(climb.point.state, every_mode)) is None
+            ):
                 break
             notes.append(describe_moves(climb.point.state, u))
             climb.point = first_point(stage, climb.point.psi, u, problem.search_rtol)
@@ -85,14 +99,23 @@ def _finish(climb: Climb) -> Curvature:
         origin = climb.point
         is_near = gradient @ step < 10 * _NEAR
         psi = origin.psi + step * (is_near and climb.monitor.may_continue)
-        climb.point = marginal.evaluate(psi, marginal.predicted_modes(origin, psi), problem.rtol, 1e-8, origin) or origin
+        climb.point = (
+            marginal.evaluate(
+                psi, marginal.predicted_modes(origin, psi), problem.rtol, 1e-8, origin
+            )
+            or origin
+        )
         if not climb.monitor.may_continue:
             break
         climb.record("newton")
         gradient = climb.objective(climb.point)[1]
         is_near &= gradient @ curvature.inverse @ gradient < 10 * _NEAR
         # At a saddle, such as a tau of 0 that should grow, the gradient gives no lead.
-        escaped = any(climb.move(sign * way, problem.rtol) for way in curvature.singular.T[:1] for sign in (0.5, -0.5))
+        escaped = any(
+            climb.move(sign * way, problem.rtol)
+            for way in curvature.singular.T[:1]
+            for sign in (0.5, -0.5)
+        )
         if escaped:
             climb.inverse = None
         climb.run(0.5 * TOLERANCE, problem.rtol, "newton")
@@ -111,9 +134,15 @@ def _observed_curvature(marginal: Marginal, point: Point, rtol: float) -> tuple[
     for first in range(0, len(psis), size):
         psi = psis[first : first + size]
         shifted = marginal.evaluate(psi, marginal.predicted_modes(point, psi), rtol, None)
-        gradients.append(np.full(psi.shape, np.nan) if shifted is None else shifted.scores.sum(axis=1))
+        gradients.append(
+            np.full(psi.shape, np.nan) if shifted is None else shifted.scores.sum(axis=1)
+        )
     gradient, *others = np.concatenate(gradients)
-    observed = (gradient - np.reshape(others, (len(others), len(gradient)))) @ basis.directions / _DIFFERENCE
+    observed = (
+        (gradient - np.reshape(others, (len(others), len(gradient))))
+        @ basis.directions
+        / _DIFFERENCE
+    )
     return invert(basis, observed), np.nan_to_num(gradient)
 
 

@@ -44,7 +44,9 @@ def solve_reduced(schur: Array, gradient: Array, least: Array) -> tuple[Array, A
     return applied(vectors, along) * scale, (values > 0).all(axis=1)
 
 
-def propose(state: State, moving: Array | slice = slice(None), *, with_u: bool = True, common: bool = False) -> Step:
+def propose(
+    state: State, moving: Array | slice = slice(None), *, with_u: bool = True, common: bool = False
+) -> Step:
     """The damped Newton step. Raises the damping until the system is positive definite."""
     least = state.problem.least_information()[moving]
     for _ in range(_RAISES):
@@ -54,12 +56,20 @@ def propose(state: State, moving: Array | slice = slice(None), *, with_u: bool =
         if definite.all() and not indefinite.any():
             break
         has_bad_block = indefinite.any(axis=1)
-        indefinite |= ((has_bad_block | ~definite) if common else (~has_bad_block & ~definite))[:, None]
+        indefinite |= ((has_bad_block | ~definite) if common else (~has_bad_block & ~definite))[
+            :, None
+        ]
         state.damping = np.where(indefinite, more_damping(state.damping), state.damping)
     theta = np.zeros_like(state.theta)
     theta[:, moving] = step
-    u = system.own_step - np.einsum("gnrq,gq->gnr", system.response, step) if with_u else 0 * state.u
-    return Step(theta, u, system.own_gain.sum(axis=1) + np.einsum("gq,gq->g", step, system.reduced_gradient))
+    u = (
+        system.own_step - np.einsum("gnrq,gq->gnr", system.response, step)
+        if with_u
+        else 0 * state.u
+    )
+    return Step(
+        theta, u, system.own_gain.sum(axis=1) + np.einsum("gq,gq->g", step, system.reduced_gradient)
+    )
 
 
 def take(state: State, step: Step, *, common: bool = False) -> Array:
@@ -82,7 +92,11 @@ def take(state: State, step: Step, *, common: bool = False) -> Array:
     promised = 0.5 * (bend + held_back + np.einsum("gnr,gnr->gn", moved, moved))
     change = trial.loglik - state.loglik
     by_trapezoid = 0.5 * (slope + np.einsum("gnk,gnk->gn", trial.gradient, shift))
-    change = np.where((np.abs(promised) < _SMALL_GAIN) & (np.abs(change - by_trapezoid) < _SMALL_GAIN), by_trapezoid, change)
+    change = np.where(
+        (np.abs(promised) < _SMALL_GAIN) & (np.abs(change - by_trapezoid) < _SMALL_GAIN),
+        by_trapezoid,
+        change,
+    )
     shortfall = slope - 0.5 * (bend + held_back) - change
     gained = (change - np.einsum("gnr,gnr->gn", moved, state.u + 0.5 * moved)).sum(axis=1) > 0
 
@@ -92,7 +106,9 @@ def take(state: State, step: Step, *, common: bool = False) -> Array:
         poor, good = shortfall > 0.6 * promised, gained[:, None] & (shortfall < 0.1 * promised)
         poor |= ~(gained | poor.any(axis=1))[:, None]
     damping = state.damping
-    state.damping = np.where(poor, more_damping(damping), np.where(good, less_damping(damping), damping))
+    state.damping = np.where(
+        poor, more_damping(damping), np.where(good, less_damping(damping), damping)
+    )
     state.adopt(trial, gained)
     return gained
 
@@ -101,7 +117,9 @@ def _shortened(state: State, step: Step) -> tuple[Array, Array]:
     problem, theta = state.problem, step.theta.copy()
     if not state.exact:
         # Scoring is linear in a variance, so this is the whole way to the best one, and no further.
-        theta[:, problem.is_error] = 0.5 * np.log(np.maximum(1 + 2 * theta[:, problem.is_error], 0.1))
+        theta[:, problem.is_error] = 0.5 * np.log(
+            np.maximum(1 + 2 * theta[:, problem.is_error], 0.1)
+        )
     has_unit = problem.has_unit[problem.local_of] & ~(problem.is_error & (not state.exact))
     longest = np.max(np.abs(theta / problem.size) * has_unit, axis=1, initial=0)
     share = LONGEST_STEP / np.maximum(longest, LONGEST_STEP)

@@ -18,7 +18,9 @@ _START_SPREAD = 0.7  # the SD of a further start around the given one, on a log 
 _CAUTIOUS_DAMPING = 10.0
 
 
-def maximise(problem: Problem, settings: Settings, seed: int, callback: Callback | None = None) -> tuple[Optimum, Monitor]:
+def maximise(
+    problem: Problem, settings: Settings, seed: int, callback: Callback | None = None
+) -> tuple[Optimum, Monitor]:
     def run(theta: Array, damping: float = 0.0) -> tuple[Optimum, Monitor]:
         monitor = Monitor(settings.iteration_limit, callback)
         state, note = feasible_start(problem, theta, problem.model._cholesky_factor())
@@ -48,7 +50,9 @@ def maximise(problem: Problem, settings: Settings, seed: int, callback: Callback
             continue  # this start has no feasible neighbour, and the count below shows it
 
     highest = max(run[0].loglik for run in runs)
-    best = next((run for run in runs if run[0].converged and run[0].loglik > highest - _SAME_MAXIMUM), None)
+    best = next(
+        (run for run in runs if run[0].converged and run[0].loglik > highest - _SAME_MAXIMUM), None
+    )
     maxima = [run for run in runs if run[0].converged]
     if best is None:
         best = max(maxima or runs, key=lambda run: np.nan_to_num(run[0].loglik, nan=-np.inf))
@@ -58,6 +62,8 @@ def maximise(problem: Problem, settings: Settings, seed: int, callback: Callback
             )
     if settings.starts > 1:
         agreeing = sum(abs(run[0].loglik - best[0].loglik) < _SAME_MAXIMUM for run in maxima)
-        best[0].notes.append(f"Of {settings.starts} starts, {len(maxima)} converged and {agreeing} reached this maximum.")
+        best[0].notes.append(
+            f"Of {settings.starts} starts, {len(maxima)} converged and {agreeing} reached this maximum."
+        )
     best[1].stopped = runs[-1][1].stopped
     return best

@@ -32,10 +32,16 @@ def step_subjects(state: State, target: float = 0.0) -> bool:
     before = state.terms[trying]
     # The allowance lets a step through whose gain is smaller than the integrator's noise.
     noise = np.where(promised < 1e-3, state.rtol * 0.1, 0.0)
-    gain = state.try_modes(trying, state.u[trying] + step * share[:, None], before - noise) - before + noise
+    gain = (
+        state.try_modes(trying, state.u[trying] + step * share[:, None], before - noise)
+        - before
+        + noise
+    )
     damping = state.damping[trying]
     state.damping = state.damping.copy()
-    state.damping[trying] = np.where(gain > 0.25 * promised * share, less_damping(damping), more_damping(damping))
+    state.damping[trying] = np.where(
+        gain > 0.25 * promised * share, less_damping(damping), more_damping(damping)
+    )
     return True
 
 
@@ -81,15 +87,20 @@ def _may_have_other_modes(state: State) -> Array:
     counts = np.maximum(problem.kernel.observation_counts, 1)
     distance = np.einsum("nr,nr->n", u, u)
     improbable = np.maximum(
-        _chi_square_z(state.misfit[0] + counts + distance, counts), _chi_square_z(distance, problem.r)
+        _chi_square_z(state.misfit[0] + counts + distance, counts),
+        _chi_square_z(distance, problem.r),
     )
-    linear, observed = (loading.T @ matrix[0] @ loading for matrix in (state.information, state.curvature))
+    linear, observed = (
+        loading.T @ matrix[0] @ loading for matrix in (state.information, state.curvature)
+    )
     gap = np.linalg.solve(linear + np.eye(problem.r), observed - linear)
     return (improbable > _SUSPICIOUS_Z) | (np.einsum("nab,nba->n", gap, gap) > _SUSPICIOUS_GAP**2)
 
 
 def describe_moves(state: State, u: Array) -> str:
-    moved = [state.problem.kernel.data.ids[k] for k in np.flatnonzero((u != state.u)[0].any(axis=1))]
+    moved = [
+        state.problem.kernel.data.ids[k] for k in np.flatnonzero((u != state.u)[0].any(axis=1))
+    ]
     return f"Restarts found a higher mode for subject {listed(moved)}, and the fit uses it."
 
 

@@ -48,7 +48,9 @@ class Optimum:
         """One of an observable's two error terms may go to 0, where the likelihood is flat in its log."""
         flat = self.taking_part(self.curvature.flat)
         for observable, observation in model.observations.items():
-            vanished = [name for kind in observation.error_terms if (name := f"{kind}_{observable}") in flat]
+            vanished = [
+                name for kind in observation.error_terms if (name := f"{kind}_{observable}") in flat
+            ]
             if len(vanished) == 1 and len(observation.error_terms) == 2:
                 self.values[self.names.index(vanished[0])] = 0.0
                 self.at_boundary += vanished
@@ -58,11 +60,17 @@ class Optimum:
 
     def verdict(self, reason_to_stop: str | None) -> str:
         if self.converged:
-            return f"Converged: the Newton decrement is {self.decrement:.1e}, below {TOLERANCE:.0e}."
+            return (
+                f"Converged: the Newton decrement is {self.decrement:.1e}, below {TOLERANCE:.0e}."
+            )
         sentences = ["Not converged.", reason_to_stop, self.trouble]
         if flat := self.taking_part(self.curvature.flat):
             count = min(self.curvature.flat.shape[1], len(flat))
-            advice = "Fix it" if len(flat) == 1 else f"Fix {'all' if count == len(flat) else count} of them"
+            advice = (
+                "Fix it"
+                if len(flat) == 1
+                else f"Fix {'all' if count == len(flat) else count} of them"
+            )
             sentences.append(
                 f"The data cannot identify {listed(flat, 20)}, so there is no standard error for "
                 f"{'it' if len(flat) == 1 else 'them'}. {advice}, or observe more."
@@ -73,8 +81,16 @@ class Optimum:
                 "identify here. Try other starts (starts=10), a larger tau, or fixing one of them."
             )
         elif np.isfinite(self.decrement) and self.decrement >= TOLERANCE:
-            spread = np.sqrt(np.abs(np.einsum("ai,ij,aj->a", self.jacobian, self.curvature.inverse, self.jacobian)))
-            furthest = self.names[int(np.argmax(np.abs(self.jacobian @ self.step) / (spread + 1e-300)))] if self.names else "a subject"
+            spread = np.sqrt(
+                np.abs(
+                    np.einsum("ai,ij,aj->a", self.jacobian, self.curvature.inverse, self.jacobian)
+                )
+            )
+            furthest = (
+                self.names[int(np.argmax(np.abs(self.jacobian @ self.step) / (spread + 1e-300)))]
+                if self.names
+                else "a subject"
+            )
             sentences.append(
                 f"The Newton decrement is {self.decrement:.2g}, above {TOLERANCE:.0e}, and {furthest} is furthest "
                 "from rest. Try starting from these estimates or from others (starts=10), or fixing it."

@@ -34,7 +34,9 @@ class Problem:
 
         values = coefficient_values(model, layout)
         free = np.array([not model._quantities[name].fixed for name in layout.coefficients])
-        self.names = [name for name, is_free in zip(layout.coefficients, free, strict=True) if is_free]
+        self.names = [
+            name for name, is_free in zip(layout.coefficients, free, strict=True) if is_free
+        ]
         self.kinds = np.array([model._quantities[name].kind for name in self.names], dtype=str)
         self.is_error = np.array([kind in ERROR_KINDS for kind in self.kinds], dtype=bool)
         self.start = values[free]
@@ -45,9 +47,21 @@ class Problem:
         self.n, self.k, self.r = data.n_subjects, layout.n_free, len(self.random_locals)
 
         # A change of 1 is large on a log or logit scale. An identity link gives no such yardstick.
-        owners = [None if local.role in ERROR_KINDS else model.parameters[local.owner] for local in layout.locals]
-        self.has_unit = np.array([owner is None or owner.link != "identity" for owner in owners[: self.k]], dtype=bool)
-        sizes = np.array([1.0 if owner is None or owner.link != "identity" else abs(owner.on_link_scale) or 1.0 for owner in owners])
+        owners = [
+            None if local.role in ERROR_KINDS else model.parameters[local.owner]
+            for local in layout.locals
+        ]
+        self.has_unit = np.array(
+            [owner is None or owner.link != "identity" for owner in owners[: self.k]], dtype=bool
+        )
+        sizes = np.array(
+            [
+                1.0
+                if owner is None or owner.link != "identity"
+                else abs(owner.on_link_scale) or 1.0
+                for owner in owners
+            ]
+        )
         self.local_size = sizes[: self.k]
         spread = np.sqrt(np.einsum("nq,nq->q", self.design, self.design) / self.n)
         self.size = sizes[self.local_of] / np.where(spread > 0, spread, 1.0)

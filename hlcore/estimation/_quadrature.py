@@ -31,7 +31,9 @@ class Integral(NamedTuple):
     pull: Array  # the gradient of h by u, times (1, the point)
 
 
-def gauss_hermite(nodes: int, r: int, n_subjects: int) -> Grid:
+def check_grid(nodes: int | None, r: int, n_subjects: int) -> None:
+    if nodes is None:
+        return
     count = nodes**r
     if nodes > MAX_NODES or count > MAX_POINTS or count * n_subjects > MAX_TOTAL_POINTS:
         raise InputError(
@@ -39,8 +41,11 @@ def gauss_hermite(nodes: int, r: int, n_subjects: int) -> Grid:
             f"subjects. The limits are {MAX_NODES} nodes, {MAX_POINTS:,} points a subject and "
             f'{MAX_TOTAL_POINTS:,} in all. Use fewer nodes, or the Laplace approximation (method="laplace").'
         )
+
+
+def gauss_hermite(nodes: int, r: int) -> Grid:
     abscissae, weights = np.polynomial.hermite_e.hermegauss(nodes)
-    index = np.array(list(product(range(nodes), repeat=r)), dtype=int).reshape(count, r)
+    index = np.array(list(product(range(nodes), repeat=r)), dtype=int)
     log_weights = np.log(weights / weights.sum()) + 0.5 * abscissae**2
     return Grid(abscissae[index], log_weights[index].sum(axis=1))
 
@@ -53,9 +58,13 @@ def score_around(state: State, jobs: Array, u: Array, order: int) -> tuple[Batch
     problem, count = state.problem, u.shape[1]
     group, subject = np.divmod(jobs, problem.n)
     locals = np.repeat(state.locals[group, subject][:, None], count, axis=1)
-    locals[..., : problem.k] += (u - state.u[group, subject][:, None]) @ transposed(state.loading[group])
+    locals[..., : problem.k] += (u - state.u[group, subject][:, None]) @ transposed(
+        state.loading[group]
+    )
     subjects, replicas = np.repeat(subject, count), np.repeat(state.replica[group], count)
-    batch = problem.kernel.score(locals, problem.measured, subjects, replicas, order=order, rtol=state.rtol)
+    batch = problem.kernel.score(
+        locals, problem.measured, subjects, replicas, order=order, rtol=state.rtol
+    )
     loglik = np.where(batch.status == 0, batch.loglik, -np.inf).reshape(-1, count)
     return batch, loglik - 0.5 * np.einsum("jpr,jpr->jp", u, u)
 
@@ -83,8 +92,12 @@ def integrate(state: State, mode: Array, spread: Array, grid: Grid) -> Integral:
         u = mode[jobs, None] + grid.points @ transposed(spread[jobs])
         batch, terms = score_around(state, jobs, u, order=1)
         log_value, shares = log_sum(terms + grid.log_weights)
-        gradient = np.nan_to_num(batch.gradient).reshape(len(jobs), -1, problem.k) * shares[..., None]
+        gradient = (
+            np.nan_to_num(batch.gradient).reshape(len(jobs), -1, problem.k) * shares[..., None]
+        )
         pull = gradient @ state.loading[jobs // problem.n] - u * shares[..., None]
-        parts.append((log_value, gradient.sum(axis=1), transposed(gradient) @ u, transposed(pull) @ with_one))
+        parts.append(
+            (log_value, gradient.sum(axis=1), transposed(gradient) @ u, transposed(pull) @ with_one)
+        )
     joined = [np.concatenate(pieces) for pieces in zip(*parts, strict=True)]
     return Integral(*(array.reshape(*shape, *array.shape[1:]) for array in joined))

@@ -23,7 +23,9 @@ class Tether(NamedTuple):
 
 
 class Climb:
-    def __init__(self, marginal: Marginal, point: Point, monitor: Monitor, tether: Tether | None = None) -> None:
+    def __init__(
+        self, marginal: Marginal, point: Point, monitor: Monitor, tether: Tether | None = None
+    ) -> None:
         self.marginal, self.monitor, self.tether = marginal, monitor, tether
         self.point = point
         self.inverse: Array | None = None  # of minus the Hessian
@@ -40,7 +42,9 @@ class Climb:
         position, target, stiffness = self.tether
         values, jacobian = self.marginal.reported(point.psi[0])
         stretch = values[position] - target
-        return value - 0.5 * stiffness * stretch**2, gradient - stiffness * stretch * jacobian[position]
+        return value - 0.5 * stiffness * stretch**2, gradient - stiffness * stretch * jacobian[
+            position
+        ]
 
     def run(self, target: float, rtol: float, phase: str) -> float:
         """Iterates until the decrement is below `target`, or no step gains. Returns the decrement."""
@@ -56,8 +60,15 @@ class Climb:
             before = self.point
             if self.move(step, rtol):
                 self.record(phase)
-                moved, bend = (self.point.psi - before.psi)[0], gradient - self.objective(self.point)[1]
-                self.inverse = None if decrement > _FAR and self.tether is None else _bfgs(inverse, moved, bend)
+                moved, bend = (
+                    (self.point.psi - before.psi)[0],
+                    gradient - self.objective(self.point)[1],
+                )
+                self.inverse = (
+                    None
+                    if decrement > _FAR and self.tether is None
+                    else _bfgs(inverse, moved, bend)
+                )
             elif is_fresh:
                 return decrement
             else:
@@ -72,7 +83,9 @@ class Climb:
             slope = float(gradient @ step)
             psi = point.psi + step
             accuracy = float(np.clip(1e-3 * abs(slope), 1e-7, 1e-3))
-            trial = marginal.evaluate(psi, marginal.predicted_modes(point, psi), rtol, accuracy, point)
+            trial = marginal.evaluate(
+                psi, marginal.predicted_modes(point, psi), rtol, accuracy, point
+            )
             if trial is None:
                 step = 0.3 * step
                 continue

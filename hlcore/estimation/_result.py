@@ -122,7 +122,9 @@ class Fit:
         shrinkage = {}
         for name, modes in zip(self.model.random_effects, self._random_effects.T, strict=True):
             tau = self.estimates.get(f"tau_{name}", self.model.parameters[name].tau)
-            shrinkage[name] = 1 - float(np.std(modes, ddof=1)) / tau if tau and len(modes) > 1 else math.nan
+            shrinkage[name] = (
+                1 - float(np.std(modes, ddof=1)) / tau if tau and len(modes) > 1 else math.nan
+            )
         return shrinkage
 
     def summary(self, level: float = 0.95) -> str:
@@ -139,27 +141,48 @@ class Fit:
         """
         estimates, covariance = self._best(corrected)
         rows = []
-        for (name, estimate), variance in zip(estimates.items(), np.diagonal(covariance), strict=True):
+        for (name, estimate), variance in zip(
+            estimates.items(), np.diagonal(covariance), strict=True
+        ):
             kind, owner, _, _ = self.model._quantities[name]
             error = math.sqrt(abs(variance))
             shown = (estimate, *_inference.interval(kind, estimate, error, level))
-            link = self.model.parameters[owner].link if kind in ("parameter", "effect") else "identity"
+            link = (
+                self.model.parameters[owner].link if kind in ("parameter", "effect") else "identity"
+            )
             back = LINKS["log" if kind == "effect" and link == "logit" else link].inverse
             rows.append((link, estimate, error, *shown[1:], *quietly(back, shown)))
-        columns = ["link", "estimate", "std_error", "lower", "upper", "natural", "natural_lower", "natural_upper"]
+        columns = [
+            "link",
+            "estimate",
+            "std_error",
+            "lower",
+            "upper",
+            "natural",
+            "natural_lower",
+            "natural_upper",
+        ]
         return pd.DataFrame(rows, index=pd.Index(list(estimates), name="name"), columns=columns)
 
-    def wald_test(self, contrast: str | Sequence[str], level: float = 0.95, *, corrected: bool | None = None) -> WaldTest:
+    def wald_test(
+        self, contrast: str | Sequence[str], level: float = 0.95, *, corrected: bool | None = None
+    ) -> WaldTest:
         """Test that an expression such as "beta2 - beta1" is 0, or that an equation holds.
 
         Names are on the scale of `estimates`. A list of contrasts is tested jointly.
         """
         estimates, covariance = self._best(corrected)
         contrasts = list(contrast) if isinstance(contrast, list | tuple) else [contrast]
-        return _inference.wald_test(contrasts, {**self.model.values, **estimates}, list(estimates), covariance, level)
+        return _inference.wald_test(
+            contrasts, {**self.model.values, **estimates}, list(estimates), covariance, level
+        )
 
     def derive(
-        self, expressions: str | Mapping[str, str], level: float = 0.95, *, corrected: bool | None = None
+        self,
+        expressions: str | Mapping[str, str],
+        level: float = 0.95,
+        *,
+        corrected: bool | None = None,
     ) -> pd.DataFrame:
         """Quantities such as "log(2) / mu_Tstar" or "1 - exp(beta1)", with delta-method intervals.
 
@@ -179,7 +202,9 @@ class Fit:
 
     def history(self) -> pd.DataFrame:
         """The optimizer's path: one row for each iteration, with its phase."""
-        rows = [{"phase": step.phase, "loglik": step.loglik, **step.estimates} for step in self._history]
+        rows = [
+            {"phase": step.phase, "loglik": step.loglik, **step.estimates} for step in self._history
+        ]
         return pd.DataFrame(rows).rename_axis("iteration")
 
     def to_dict(self) -> dict[str, Any]:
@@ -191,7 +216,11 @@ class Fit:
             "loglik": self.loglik,
             "estimates": self.estimates,
             "std_errors": self.std_errors,
-            "fixed": {name: value for name, value in self.model.values.items() if name not in self.estimates},
+            "fixed": {
+                name: value
+                for name, value in self.model.values.items()
+                if name not in self.estimates
+            },
             "variance": self.settings.variance,
             "objective": self.objective,
             "aic": self.aic,
@@ -227,7 +256,9 @@ class Fit:
     def _best(self, corrected: bool | None) -> tuple[Mapping[str, float], Array]:
         correction = self.corrected if self.corrected and self.corrected.n_converged else None
         if corrected and correction is None:
-            raise InputError("This fit has no corrected estimates. Run hlcore.bootstrap on it first.")
+            raise InputError(
+                "This fit has no corrected estimates. Run hlcore.bootstrap on it first."
+            )
         if correction is None or corrected is False:
             return self.estimates, self._covariance
         return correction.estimates, self._covariance * (1 + 1 / correction.n_converged)
@@ -252,7 +283,9 @@ def model_at(model: Model, estimates: Mapping[str, float]) -> Model:
     # Rounding at the boundary, or a correction, can leave correlations that are impossible together.
     for keep in (1.0, 0.999, 0.99, 0.9, 0.5):
         try:
-            return model.with_values({k: v * keep if k in model._pairs else v for k, v in values.items()})
+            return model.with_values(
+                {k: v * keep if k in model._pairs else v for k, v in values.items()}
+            )
         except InputError:
             continue
     return model.with_values({k: v for k, v in values.items() if k not in model._pairs})

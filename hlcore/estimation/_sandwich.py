@@ -28,7 +28,11 @@ def estimate_variance(optimum: Optimum, kind: str) -> Variance:
             f"A sandwich needs more subjects than estimates ({n_subjects} against {n_coordinates}), so the "
             "standard errors come from the observed information."
         )
-    covariance = np.einsum("na,nb->ab", influence, influence) if kind == "sandwich" else bread @ optimum.jacobian.T
+    covariance = (
+        np.einsum("na,nb->ab", influence, influence)
+        if kind == "sandwich"
+        else bread @ optimum.jacobian.T
+    )
 
     # Away from a maximum, neither formula means anything.
     near_maximum = optimum.trouble is None and optimum.decrement < 0.01

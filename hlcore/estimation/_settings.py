@@ -30,14 +30,23 @@ class Settings:
         check.choice(self.algorithm, "algorithm", ALGORITHMS)
         check.choice(self.hessian, "hessian", HESSIANS)
         if self.method == "agq":
-            check.settle(self, nodes=check.whole(DEFAULT_NODES if self.nodes is None else self.nodes, "nodes", 1))
+            check.settle(
+                self,
+                nodes=check.whole(DEFAULT_NODES if self.nodes is None else self.nodes, "nodes", 1),
+            )
         elif self.nodes is not None:
             raise InputError(f"nodes belongs to the method 'agq', not to {self.method!r}.")
         if self.method != "hlik" and (self.algorithm, self.hessian) != (ALGORITHMS[0], HESSIANS[0]):
-            raise InputError(f"algorithm and hessian belong to the method 'hlik', not to {self.method!r}.")
+            raise InputError(
+                f"algorithm and hessian belong to the method 'hlik', not to {self.method!r}."
+            )
         if self.max_iterations is not None:
             check.settle(self, max_iterations=check.whole(self.max_iterations, "max_iterations"))
-        solver = Solver(self.solver) if isinstance(self.solver, str) else check.part(Solver, self.solver, "solver")
+        solver = (
+            Solver(self.solver)
+            if isinstance(self.solver, str)
+            else check.part(Solver, self.solver, "solver")
+        )
         check.settle(self, starts=check.whole(self.starts, "starts", 1), solver=solver)
 
     @property

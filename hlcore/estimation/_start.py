@@ -38,13 +38,22 @@ def feasible_start(problem: Problem, theta: Array, factor: Array) -> tuple[State
                 break
             moved = state.evaluated(theta=(theta + shifts[best])[None])
             if np.isfinite(moved.loglik).all():
-                changes = [f"{name} by {shift:+.3g}" for name, shift in zip(problem.names, shifts[best], strict=True) if shift]
-                return moved, f"{trouble} The start was moved, on the link scale: {listed(changes, 10)}."
+                changes = [
+                    f"{name} by {shift:+.3g}"
+                    for name, shift in zip(problem.names, shifts[best], strict=True)
+                    if shift
+                ]
+                return (
+                    moved,
+                    f"{trouble} The start was moved, on the link scale: {listed(changes, 10)}.",
+                )
             failed = np.flatnonzero(np.isinf(moved.loglik[0]))
 
     if move_into_region(state):
         return state, f"{trouble} Their random effects were started away from 0."
-    raise ModelError(f"{trouble} No start nearby is feasible either. Check the values, the units and the doses.")
+    raise ModelError(
+        f"{trouble} No start nearby is feasible either. Check the values, the units and the doses."
+    )
 
 
 def move_into_region(state: State) -> bool:
@@ -67,12 +76,16 @@ def _candidate_shifts(problem: Problem) -> Iterator[Array]:
         yield np.vstack([sign * distance * axes for distance in distances for sign in (1, -1)])
     generator = np.random.default_rng(0)
     for distance in (1, 3, 9):
-        yield np.einsum("ca,aq->cq", generator.normal(0, distance, (_RANDOM_CANDIDATES, len(axes))), axes)
+        yield np.einsum(
+            "ca,aq->cq", generator.normal(0, distance, (_RANDOM_CANDIDATES, len(axes))), axes
+        )
 
 
 def _panel_logliks(state: State, thetas: Array, panel: Array) -> Array:
     problem, count = state.problem, len(thetas)
     u = np.zeros((count, len(panel), problem.r))
     locals = problem.locals(thetas, u, np.repeat(state.loading, count, axis=0), panel)
-    batch = problem.kernel.score(locals, problem.measured, np.tile(panel, count), order=0, rtol=state.rtol)
+    batch = problem.kernel.score(
+        locals, problem.measured, np.tile(panel, count), order=0, rtol=state.rtol
+    )
     return batch.loglik.reshape(count, -1).sum(axis=1)

@@ -52,7 +52,16 @@ class State:
         loading = problem.loading(np.broadcast_to(factor, (groups, problem.r, problem.r)))
         u = np.zeros((groups, n, problem.r)) if u is None else u
         replica = np.zeros(groups, dtype=np.int32) if replica is None else replica
-        return State(problem, theta, loading, replica, u, np.zeros((groups, n)), problem.search_rtol, subjects=subjects)
+        return State(
+            problem,
+            theta,
+            loading,
+            replica,
+            u,
+            np.zeros((groups, n)),
+            problem.search_rtol,
+            subjects=subjects,
+        )
 
     @property
     def curvature(self) -> Array:
@@ -70,17 +79,25 @@ class State:
         state = replace(self, **changes)  # type: ignore[arg-type]
         state.locals = state._locals_at(state.u)
         groups, n = state.damping.shape
-        batch = state.score(state.locals, np.repeat(np.arange(groups), n), np.tile(np.arange(n), groups))
+        batch = state.score(
+            state.locals, np.repeat(np.arange(groups), n), np.tile(np.arange(n), groups)
+        )
         for name in _ANSWERS:
             answer = getattr(batch, name)
-            setattr(state, name, None if answer is None else answer.reshape(groups, n, *answer.shape[1:]))
+            setattr(
+                state,
+                name,
+                None if answer is None else answer.reshape(groups, n, *answer.shape[1:]),
+            )
         return state
 
     def try_modes(self, chosen: Array, u: Array, least: Array) -> Array:
         """Moves each chosen subject to `u` if its term there exceeds `least`. Returns the terms."""
         group, subject = np.nonzero(chosen)
         locals = self.locals[chosen]
-        locals[:, : self.problem.k] += np.einsum("jkr,jr->jk", self.loading[group], u - self.u[chosen])
+        locals[:, : self.problem.k] += np.einsum(
+            "jkr,jr->jk", self.loading[group], u - self.u[chosen]
+        )
         batch = self.score(locals, group, subject)
         terms = batch.loglik - 0.5 * np.einsum("jr,jr->j", u, u)
         better = terms > least
@@ -116,9 +133,13 @@ class State:
         diagonal = np.einsum("gnkk->gnk", self.information)
         return self.damping[..., None] * (diagonal + self.problem.has_unit)
 
-    def eliminated(self, moving: Array | slice = slice(None), *, damped: bool = True, with_u: bool = True) -> Eliminated:
+    def eliminated(
+        self, moving: Array | slice = slice(None), *, damped: bool = True, with_u: bool = True
+    ) -> Eliminated:
         """The Newton system for the `moving` part of theta, with u eliminated or else held."""
-        design = self.problem.design if self.subjects is None else self.problem.design[self.subjects]
+        design = (
+            self.problem.design if self.subjects is None else self.problem.design[self.subjects]
+        )
         effects = slice(None if with_u else 0)
         return eliminate(
             self.problem.local_of[moving],
@@ -131,7 +152,9 @@ class State:
         )
 
     def select(self, groups: Array) -> "State":
-        parts = {name: value[groups] for name in _BY_GROUP if (value := getattr(self, name)) is not None}
+        parts = {
+            name: value[groups] for name in _BY_GROUP if (value := getattr(self, name)) is not None
+        }
         return replace(self, **parts)
 
     def adopt(self, other: "State", groups: Array) -> None:

@@ -36,7 +36,10 @@ def parameters(fit: Fit) -> pd.DataFrame:
     for name, parameter in fit.model.parameters.items():
         mine = layout.parameter_of == fit.model._system.parameters.index(name)
         columns[name] = quietly(LINKS[parameter.link].inverse, weighted[:, mine].sum(axis=1))
-    columns |= {f"b_{name}": modes for name, modes in zip(fit.model.random_effects, fit._random_effects.T, strict=True)}
+    columns |= {
+        f"b_{name}": modes
+        for name, modes in zip(fit.model.random_effects, fit._random_effects.T, strict=True)
+    }
     return pd.DataFrame(columns, index=pd.Index(fit.data.ids, name="id"), copy=True)
 
 
@@ -56,7 +59,10 @@ def observations(fit: Fit) -> pd.DataFrame:
 
 def predictions(fit: Fit) -> pd.DataFrame:
     kernel, frame = kernel_of(fit), observations(fit)
-    for name, effects in (("individual", fit._random_effects), ("population", 0 * fit._random_effects)):
+    for name, effects in (
+        ("individual", fit._random_effects),
+        ("population", 0 * fit._random_effects),
+    ):
         batch = kernel.predict(individual_locals(kernel, effects), kernel.subjects)
         frame[name] = untransformed(fit.model, kernel.schedule.output, batch.predictions[:, 0])
     return frame

@@ -39,7 +39,19 @@ def estimate_rows(fit: Fit, level: float) -> list[list[str]]:
     """The header, then a row for each estimate."""
     is_corrected = fit._best(None)[0] is not fit.estimates
     percent = f"{100 * level:g}% CI"
-    rows = [["", "link", *["uncorrected"] * is_corrected, "corrected" if is_corrected else "estimate", "SE", percent, "natural", percent, "p"]]
+    rows = [
+        [
+            "",
+            "link",
+            *["uncorrected"] * is_corrected,
+            "corrected" if is_corrected else "estimate",
+            "SE",
+            percent,
+            "natural",
+            percent,
+            "p",
+        ]
+    ]
 
     def span(lower: float, upper: float) -> str:
         return "" if math.isnan(lower) else f"[{figure(lower, 3)}, {figure(upper, 3)}]"
@@ -48,14 +60,28 @@ def estimate_rows(fit: Fit, level: float) -> list[list[str]]:
         kind = fit.model._quantities[name].kind
         natural = ["", ""]
         if row.link != "identity":
-            natural = [("x " if kind == "effect" else "") + figure(row.natural, 3), span(row.natural_lower, row.natural_upper)]
+            natural = [
+                ("x " if kind == "effect" else "") + figure(row.natural, 3),
+                span(row.natural_lower, row.natural_upper),
+            ]
         p_value = ""
         if kind == "effect" and row.std_error > 0:
             p = math.erfc(abs(row.estimate / row.std_error) / math.sqrt(2))
             p_value = "<1e-6" if p < 1e-6 else f"{p:.2g}"
         link = row.link if kind in ("parameter", "effect") else ""
         uncorrected = [figure(fit.estimates[name])] * is_corrected
-        rows.append([name, link, *uncorrected, figure(row.estimate), figure(row.std_error, 3), span(row.lower, row.upper), *natural, p_value])
+        rows.append(
+            [
+                name,
+                link,
+                *uncorrected,
+                figure(row.estimate),
+                figure(row.std_error, 3),
+                span(row.lower, row.upper),
+                *natural,
+                p_value,
+            ]
+        )
     filled = [k for k in range(len(rows[0])) if k == 0 or any(row[k] for row in rows[1:])]
     return [[row[k] for k in filled] for row in rows]
 
@@ -66,20 +92,35 @@ def remarks(fit: Fit) -> list[str]:
     held, penalties = [], []
     for name, (kind, _, value, _) in model._quantities.items():
         if name not in fit.estimates:
-            shown = quietly(LINKS[model.parameters[name].link].inverse, value) if kind == "parameter" else value
-            (penalties if kind in ("tau", "corr") and fit.method == "hlik" else held).append(f"{name} = {shown:.4g}")
+            shown = (
+                quietly(LINKS[model.parameters[name].link].inverse, value)
+                if kind == "parameter"
+                else value
+            )
+            (penalties if kind in ("tau", "corr") and fit.method == "hlik" else held).append(
+                f"{name} = {shown:.4g}"
+            )
     if math.isnan(fit.aic):
         lines.append(f"h-log-likelihood {fit.loglik:.3f}, with the penalty {', '.join(penalties)}.")
     else:
         lines.append(
             f"Log-likelihood {fit.loglik:.3f} (NONMEM objective {fit.objective:.3f}), AIC {fit.aic:.2f}, BIC {fit.bic:.2f}."
         )
-        shrinkage = [f"{name} {share:.0%}" for name, share in fit.shrinkage.items() if not math.isnan(share)]
+        shrinkage = [
+            f"{name} {share:.0%}" for name, share in fit.shrinkage.items() if not math.isnan(share)
+        ]
         lines += [f"Shrinkage: {', '.join(shrinkage)}."] * bool(shrinkage)
     lines += [f"Fixed: {', '.join(held)}."] * bool(held)
     source = "the sandwich" if fit.settings.variance == "sandwich" else "the observed information"
-    has_factor = any(model._quantities[k].kind == "effect" and model.parameters[model._quantities[k].owner].link != "identity" for k in fit.estimates)
-    lines.append(f"Standard errors are from {source}." + ' "x" marks the factor on a parameter (or its odds).' * has_factor)
+    has_factor = any(
+        model._quantities[k].kind == "effect"
+        and model.parameters[model._quantities[k].owner].link != "identity"
+        for k in fit.estimates
+    )
+    lines.append(
+        f"Standard errors are from {source}."
+        + ' "x" marks the factor on a parameter (or its odds).' * has_factor
+    )
     if (correction := fit.corrected) is not None:
         lines.append(
             f"Bootstrap: {correction.n_converged} of {correction.n_replicas} replicas converged, "
@@ -98,7 +139,13 @@ def as_text(fit: Fit, level: float) -> str:
 
     notes = [f"Note: {note}" for note in all_notes(fit)]
     return "\n".join(
-        [*wrapped([heading(fit), fit.message]), "", aligned(estimate_rows(fit, level)), "", *wrapped(remarks(fit) + notes)]
+        [
+            *wrapped([heading(fit), fit.message]),
+            "",
+            aligned(estimate_rows(fit, level)),
+            "",
+            *wrapped(remarks(fit) + notes),
+        ]
     )
 
 

@@ -49,5 +49,10 @@ class Variances:
         for a, b in self.pairs.values():
             correlation = float(np.clip(unit[a] @ unit[b], -1, 1))
             values.append(correlation)
-            jacobian.append(sum(in_row(i, (unit[j] - correlation * unit[i]) / tau[i]) for i, j in ((a, b), (b, a))))
+            jacobian.append(
+                sum(
+                    in_row(i, (unit[j] - correlation * unit[i]) / tau[i])
+                    for i, j in ((a, b), (b, a))
+                )
+            )
         return np.array(values), np.array(jacobian).reshape(len(values), len(entries))

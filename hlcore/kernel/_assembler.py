@@ -59,7 +59,11 @@ def _fused_steps(
         steps[node] = (operation, operands)
         if operation not in ("add", "subtract"):
             continue
-        fused = ("multiply_add",) * 2 if operation == "add" else ("multiply_subtract", "subtract_product")
+        fused = (
+            ("multiply_add",) * 2
+            if operation == "add"
+            else ("multiply_subtract", "subtract_product")
+        )
         for name, (product, other) in zip(fused, (operands, operands[::-1]), strict=True):
             if uses[product] == 1 and product in steps and steps[product][0] == "multiply":
                 steps[node] = (name, (*steps.pop(product)[1], other))

@@ -60,7 +60,12 @@ class Batch:
     def cause(self, job: int) -> str:
         """Why a job failed, as a clause."""
         status = STATUSES[self.status[job]]
-        timed = status in ("step_underflow", "too_many_steps", "undefined_prediction", "zero_variance")
+        timed = status in (
+            "step_underflow",
+            "too_many_steps",
+            "undefined_prediction",
+            "zero_variance",
+        )
         return (f"at time {self.failure_time[job]:.6g} " if timed else "") + CAUSES[status]
 
 
@@ -71,11 +76,15 @@ class Kernel:
         self.model, self.data, self.solver, self.threads = model, data, solver, threads
         self.poll: Poll = never_stop
         system = model._system
-        covariates = {name: covariate_values(data, name, f) for name, f in model._covariates.items()}
+        covariates = {
+            name: covariate_values(data, name, f) for name, f in model._covariates.items()
+        }
         columns = [data.column(use) for use in system.columns.values()]
         timeline = build_timeline(data, [*covariates.values(), *columns], len(system.states))
         self.layout = layout = build_layout(model, timeline, covariates)
-        self.schedule = build_schedule(timeline, layout, covariates, columns, data.observable[data.observed])
+        self.schedule = build_schedule(
+            timeline, layout, covariates, columns, data.observable[data.observed]
+        )
         links = tuple(model.parameters[name].link for name in system.parameters)
         varied = frozenset(local.owner for local in layout.locals[: layout.n_directions])
         self.tape = compile_tape(system, links, varied)
@@ -97,7 +106,9 @@ class Kernel:
     @property
     def random_locals(self) -> list[int]:
         """The local that each random effect is added to."""
-        return [self.layout.locals.index(Local(name, "constant")) for name in self.model.random_effects]
+        return [
+            self.layout.locals.index(Local(name, "constant")) for name in self.model.random_effects
+        ]
 
     def score(
         self,
@@ -124,12 +135,20 @@ class Kernel:
         if with_slope:
             batch.information_slope = np.empty((count, k, k, k))
         if probes is not None:
-            batch.probes, batch.probe_gradient = np.ascontiguousarray(probes), np.empty(probes.shape)
+            batch.probes, batch.probe_gradient = (
+                np.ascontiguousarray(probes),
+                np.empty(probes.shape),
+            )
             solves += probes.shape[1]
         return self._run(batch, solves, rtol)
 
     def predict(
-        self, locals: Array, subject: Array, *, with_derivatives: bool = False, with_states: bool = False
+        self,
+        locals: Array,
+        subject: Array,
+        *,
+        with_derivatives: bool = False,
+        with_states: bool = False,
     ) -> Batch:
         """Each job's predictions, a row for each observation: the value, then its derivatives."""
         batch = self._batch(locals, subject, None, with_derivatives)
@@ -140,12 +159,16 @@ class Kernel:
             batch.states = np.empty((*shape, len(self.model.states)))
         return self._run(batch, 1, None)
 
-    def _batch(self, locals: Array, subject: Array, replica: Array | None, derivatives: bool) -> Batch:
+    def _batch(
+        self, locals: Array, subject: Array, replica: Array | None, derivatives: bool
+    ) -> Batch:
         count = len(subject)
         return Batch(
             np.ascontiguousarray(locals, dtype=float).reshape(count, len(self.layout.locals)),
             np.ascontiguousarray(subject, dtype=np.int32),
-            np.zeros(count, np.int32) if replica is None else np.ascontiguousarray(replica, np.int32),
+            np.zeros(count, np.int32)
+            if replica is None
+            else np.ascontiguousarray(replica, np.int32),
             derivatives,
             status=np.empty(count, dtype=np.int32),
             failure_time=np.empty(count),
@@ -156,7 +179,13 @@ class Kernel:
         self.poll()
         solver, count = self.solver, len(batch.subject)
         method = SOLVERS.index(solver.method)
-        options = (self._instruction_set, method, rtol or solver.rtol, solver.atol, solver.max_steps)
+        options = (
+            self._instruction_set,
+            method,
+            rtol or solver.rtol,
+            solver.atol,
+            solver.max_steps,
+        )
         if self.threads == 1 or count <= _WIDEST_BLOCK:
             self._engine.run(batch, options, 0, count, self.poll)
             return batch

@@ -21,7 +21,11 @@ def separate_switches(graph: Graph, slopes: list[int], states: tuple[str, ...]) 
 
     def on_phase(node: int) -> int:
         operation, variables = graph.operation[node], graph.variables[node]
-        if operation not in COMPARISONS or TIME not in variables or not variables.isdisjoint(states):
+        if (
+            operation not in COMPARISONS
+            or TIME not in variables
+            or not variables.isdisjoint(states)
+        ):
             return node
         gap = graph.apply("subtract", *graph.operands[node])
         (rate,) = derivative(graph, [gap], TIME)

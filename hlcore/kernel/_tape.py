@@ -55,10 +55,13 @@ def compile_tape(system: System, links: tuple[str, ...], varied: frozenset[str])
     slots["constant"] = [node for node in needed if graph.operation[node] == "constant"]
     bounds = list(accumulate((len(slots[name]) for name in SLOTS), initial=0))
     entries = {
-        name: list(enumerate(slots[name], start)) for name, start in zip(SLOTS, bounds, strict=False)
+        name: list(enumerate(slots[name], start))
+        for name, start in zip(SLOTS, bounds, strict=False)
     }
     written = {name for names in _OUTPUTS.values() for name in names}
-    held = {node: register for name in SLOTS if name not in written for register, node in entries[name]}
+    held = {
+        node: register for name in SLOTS if name not in written for register, node in entries[name]
+    }
 
     # What no time or state enters is computed once for each piece, by the setup program.
     settled = {PHASE, *system.parameters, *system.columns}
@@ -66,7 +69,9 @@ def compile_tape(system: System, links: tuple[str, ...], varied: frozenset[str])
     for program, names in _OUTPUTS.items():
         for register, node in (entry for name in names for entry in entries[name]):
             if node != ZERO:
-                programs["setup" if graph.variables[node] <= settled else program].append((register, node))
+                programs["setup" if graph.variables[node] <= settled else program].append(
+                    (register, node)
+                )
     shared = {
         operand
         for node in needed
@@ -110,7 +115,11 @@ def _slot_contents(
     def by(names: tuple[str, ...], roots: list[int]) -> list[int]:
         zeros = [ZERO] * len(roots)
         wanted = varied | set(system.states)
-        return [k for name in names for k in (derivative(graph, roots, name) if name in wanted else zeros)]
+        return [
+            k
+            for name in names
+            for k in (derivative(graph, roots, name) if name in wanted else zeros)
+        ]
 
     states, moving = system.states, (TIME, *system.states)
     base, shift = variables(moving, "@base "), variables(moving, "@shift ")

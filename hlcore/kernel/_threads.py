@@ -28,7 +28,10 @@ def thread_count(requested: int | None) -> int:
 
 
 def map_in_threads(
-    work: Callable[[Item, Poll], Result], items: Sequence[Item], threads: int, poll: Poll = never_stop
+    work: Callable[[Item, Poll], Result],
+    items: Sequence[Item],
+    threads: int,
+    poll: Poll = never_stop,
 ) -> list[Result]:
     """`work` on each item, in order. An exception anywhere, Ctrl-C included, stops all threads."""
     helpers = min(threads, len(items)) - 1

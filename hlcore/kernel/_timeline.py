@@ -8,8 +8,8 @@ import pandas as pd
 from hlcore._arrays import Array, positions_within, run_starts
 from hlcore.data._dataset import Dataset, Doses
 
-# The order of what happens at one time. As in NONMEM, an additional dose follows the rows.
-_START, _SWITCH, _ROW, _AFTER_ROW = range(4)
+# The order of what happens at one time. As in NONMEM, an additional dose precedes the rows.
+_START, _BEFORE_ROW, _ROW, _AFTER_ROW = range(4)
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,9 @@ class _Events:
     @staticmethod
     def of(occasion: Array, time: Array, rank: int, visit: Array, dose: int = 0) -> "_Events":
         count = len(visit)
-        return _Events(occasion, time, np.full(count, rank, np.int8), visit, np.full(count, dose, np.int8))
+        return _Events(
+            occasion, time, np.full(count, rank, np.int8), visit, np.full(count, dose, np.int8)
+        )
 
 
 def build_timeline(data: Dataset, inputs: list[Array], n_states: int) -> Timeline:
@@ -68,7 +70,7 @@ def build_timeline(data: Dataset, inputs: list[Array], n_states: int) -> Timelin
     parts = [
         _Events.of(occasion, time, _ROW, visits, dose=1),
         _Events.of(occasion[first_visit], np.full(len(start), -np.inf), _START, first_visit),
-        _Events.of(occasion[zeros], np.zeros(len(zeros)), _SWITCH, zeros),
+        _Events.of(occasion[zeros], np.zeros(len(zeros)), _BEFORE_ROW, zeros),
     ]
     if doses is not None:
         parts += _dose_events(doses, time, occasion, np.maximum.reduceat(time, openers)[occasion])
@@ -106,13 +108,13 @@ def _dose_events(doses: Doses, time: Array, occasion: Array, last_time: Array) -
     counts = doses.additional[given].astype(np.int64) + 1
     visit, number = np.repeat(given, counts), positions_within(counts)
     begins = _snapped(time[visit] + number * doses.interval[visit], occasion[visit], time, occasion)
-    repeated = (number > 0) & (begins < last_time[visit])
+    repeated = (number > 0) & (begins <= last_time[visit])
     infused = doses.rate[visit] > 0
     ends = begins + doses.amount[visit] / np.where(infused, doses.rate[visit], 1.0)
     ended = infused & (ends < last_time[visit])
     return [
-        _Events.of(occasion[visit[repeated]], begins[repeated], _AFTER_ROW, visit[repeated], 1),
-        _Events.of(occasion[visit[ended]], ends[ended], _SWITCH, visit[ended], -1),
+        _Events.of(occasion[visit[repeated]], begins[repeated], _BEFORE_ROW, visit[repeated], 1),
+        _Events.of(occasion[visit[ended]], ends[ended], _BEFORE_ROW, visit[ended], -1),
     ]
 
 
@@ -126,7 +128,9 @@ def _snapped(times: Array, occasions: Array, row_times: Array, row_occasions: Ar
     return np.where(close, row_times[found], times)
 
 
-def _dose_columns(events: _Events, doses: Doses | None, n_states: int) -> tuple[Array, Array, Array]:
+def _dose_columns(
+    events: _Events, doses: Doses | None, n_states: int
+) -> tuple[Array, Array, Array]:
     count = len(events.time)
     rates = np.zeros((count, 0))
     if doses is None:

@@ -62,7 +62,9 @@ class DataFormat:
         settle(self, censored_codes=FrozenMap((str(code), side) for code, side in codes.items()))
         if self.decimal not in (None, ".", ","):
             raise ModelError(f'decimal must be "." or ",", not {self.decimal!r}.')
-        if self.separator is not None and not (len(self.separator) == 1 and self.separator.isascii()):
+        if self.separator is not None and not (
+            len(self.separator) == 1 and self.separator.isascii()
+        ):
             raise ModelError(f"separator must be one ASCII character, not {self.separator!r}.")
         if self.filter is not None:
             Formula(self.filter, "the filter")

@@ -85,7 +85,9 @@ class Model:
     def with_values(self, values: Mapping[str, float]) -> "Model":
         """A copy with new values, on the scale of `Fit.estimates`."""
         changes = {}
-        for name, value in check.table(dict(values), "the values", self._quantities, ModelError).items():
+        for name, value in check.table(
+            dict(values), "the values", self._quantities, ModelError
+        ).items():
             changes[name] = {"value": check.number(value, name, ModelError)}
         return self._changed(changes)
 
@@ -110,7 +112,8 @@ class Model:
         """The tables of the model file, which `Model.from_dict` reads."""
         flat = check.plain(self)
         tables = {
-            name: {key: flat.pop(key) for key in keys if key in flat} for name, keys in _GROUPS.items()
+            name: {key: flat.pop(key) for key in keys if key in flat}
+            for name, keys in _GROUPS.items()
         }
         return {name: table for name, table in (tables | flat).items() if table}
 
@@ -204,7 +207,9 @@ class Model:
                 if effect.covariate is not None:
                     formulas[name] = Formula(effect.covariate, f"the covariate of {name!r}")
                     if effect.reference is not None and not formulas[name].is_bare_name:
-                        raise ModelError(f"With a reference, the covariate of {name!r} is a column.")
+                        raise ModelError(
+                            f"With a reference, the covariate of {name!r} is a column."
+                        )
         return formulas
 
     @cached_property

@@ -20,7 +20,10 @@ def check_optional_text(owner: object, *names: str) -> None:
 
 def named_parts(kind: type[Any], parts: Any, where: str) -> FrozenMap[Any]:
     return FrozenMap(
-        (check.text(name, "A name", ModelError), check.part(kind, part, f"{where}.{name}", ModelError))
+        (
+            check.text(name, "A name", ModelError),
+            check.part(kind, part, f"{where}.{name}", ModelError),
+        )
         for name, part in check.table(parts, where, error=ModelError).items()
     )
 

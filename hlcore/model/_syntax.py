@@ -129,7 +129,9 @@ def _tokens(source: str, where: str) -> Iterator[Term]:
 class _Parser:
     def __init__(self, source: str, where: str) -> None:
         if len(source) > MAX_CHARACTERS:
-            raise ModelError(f"The text of {where} is past the limit of {MAX_CHARACTERS:,} characters.")
+            raise ModelError(
+                f"The text of {where} is past the limit of {MAX_CHARACTERS:,} characters."
+            )
         self._tokens = list(_tokens(source, where))
         self._position = 0
         self._depth = 0

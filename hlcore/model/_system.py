@@ -142,7 +142,9 @@ def _resolve_initial(system: System, statements: Mapping[str, Statement]) -> Non
         if expression[-1].kind == "apply" and expression[-1].word == "steady_state":
             steady.add(name)
             expression = expression[:-1]
-        written[name] = build(graph, expression, system.names, system.columns) if expression else ONE
+        written[name] = (
+            build(graph, expression, system.names, system.columns) if expression else ONE
+        )
     # A state inside an initial condition means that state's own initial value.
     resolved = {name: ZERO for name in (TIME, *system.states) if name not in written}
     uses = {name: graph.variables[node] for name, node in written.items()}

@@ -34,7 +34,11 @@ class Dose:
     interval: float = 0.0
 
     def __post_init__(self) -> None:
-        settle(self, time=check.number(self.time, "time"), additional=check.whole(self.additional, "additional"))
+        settle(
+            self,
+            time=check.number(self.time, "time"),
+            additional=check.whole(self.additional, "additional"),
+        )
         for name in ("amount", "rate", "interval"):
             settle(self, **{name: check.number(getattr(self, name), name)})
             if getattr(self, name) < 0:
@@ -60,7 +64,9 @@ class Arm:
     doses: Sequence[Dose] = ()
 
     def __post_init__(self) -> None:
-        settle(self, size=check.whole(self.size, "size", 1), covariates=_covariates(self.covariates))
+        settle(
+            self, size=check.whole(self.size, "size", 1), covariates=_covariates(self.covariates)
+        )
         schedule = {}
         for name, steps in check.table(self.schedule, "schedule").items():
             pairs = [numbers(step, f"a step of {name!r}") for step in _items(steps, name)]
@@ -89,12 +95,17 @@ class Design:
     dropout: float = 0.0
 
     def __post_init__(self) -> None:
-        arms = {name: check.part(Arm, arm, f"arms.{name}") for name, arm in check.table(self.arms, "arms").items()}
+        arms = {
+            name: check.part(Arm, arm, f"arms.{name}")
+            for name, arm in check.table(self.arms, "arms").items()
+        }
         if not arms:
             raise InputError("A design needs at least one arm.")
         visits: Any
         if isinstance(self.visits, Mapping):
-            visits = FrozenMap((name, numbers(times, f"visits.{name}")) for name, times in self.visits.items())
+            visits = FrozenMap(
+                (name, numbers(times, f"visits.{name}")) for name, times in self.visits.items()
+            )
         else:
             visits = numbers(self.visits, "visits")
         if not visits or (isinstance(visits, Mapping) and not all(visits.values())):
@@ -104,7 +115,10 @@ class Design:
         settle(self, arms=FrozenMap(arms), visits=visits, covariates=_covariates(self.covariates))
         for name in ("lower_limits", "upper_limits"):
             limits = check.table(getattr(self, name), name)
-            settle(self, **{name: FrozenMap((k, check.number(v, f"{name}.{k}")) for k, v in limits.items())})
+            settle(
+                self,
+                **{name: FrozenMap((k, check.number(v, f"{name}.{k}")) for k, v in limits.items())},
+            )
 
     @property
     def n_subjects(self) -> int:
@@ -117,7 +131,10 @@ class Design:
         sizes = np.maximum(np.floor(ideal), 1).astype(int)
         while excess := int(np.sign(sizes.sum() - n_subjects)):
             sizes[np.argmax(np.where(sizes > excess, excess * (sizes - ideal), -np.inf))] -= excess
-        arms = {name: replace(arm, size=int(size)) for (name, arm), size in zip(self.arms.items(), sizes, strict=True)}
+        arms = {
+            name: replace(arm, size=int(size))
+            for (name, arm), size in zip(self.arms.items(), sizes, strict=True)
+        }
         return replace(self, arms=arms)
 
 
@@ -139,8 +156,12 @@ def _covariates(given: Any) -> FrozenMap[Any]:
                 raise InputError(f"Covariate {name!r} must name one distribution.")
             ((kind, shape),) = value.items()
             shape = numbers(shape if isinstance(shape, Iterable) else [shape], name)
-            if len(shape) != len(DISTRIBUTIONS[kind]) or not _is_possible(kind, shape[0], shape[-1]):
-                raise InputError(f"Covariate {name!r}: {kind} takes a valid [{', '.join(DISTRIBUTIONS[kind])}].")
+            if len(shape) != len(DISTRIBUTIONS[kind]) or not _is_possible(
+                kind, shape[0], shape[-1]
+            ):
+                raise InputError(
+                    f"Covariate {name!r}: {kind} takes a valid [{', '.join(DISTRIBUTIONS[kind])}]."
+                )
             covariates[name] = FrozenMap({kind: shape})
         elif not isinstance(value, str):
             covariates[name] = check.number(value, f"Covariate {name!r}")

@@ -25,15 +25,23 @@ def enrol(design: Design, model: Model, generator: np.random.Generator) -> Datas
     lengths = [len(time) for time, _, _ in templates]
 
     def for_everyone(columns: list[Array]) -> Array:
-        return np.concatenate([np.tile(column, size) for column, size in zip(columns, sizes, strict=True)])
+        return np.concatenate(
+            [np.tile(column, size) for column, size in zip(columns, sizes, strict=True)]
+        )
 
     def limits(given: Mapping[str, float]) -> Array | None:
-        return np.array([*map(given.get, observables), None], dtype=float)[observable] if given else None
+        return (
+            np.array([*map(given.get, observables), None], dtype=float)[observable]
+            if given
+            else None
+        )
 
     time, observable = (for_everyone([template[k] for template in templates]) for k in (0, 1))
     doses = None
     if any(arm.doses for arm in design.arms.values()):
-        doses = Doses(*(for_everyone(list(k)) for k in zip(*(t[2] for t in templates), strict=True)))
+        doses = Doses(
+            *(for_everyone(list(k)) for k in zip(*(t[2] for t in templates), strict=True))
+        )
     digits = max(3, len(str(design.n_subjects)))
     data = Dataset(
         ids=tuple(f"P{number:0{digits}d}" for number in range(1, design.n_subjects + 1)),
@@ -54,7 +62,7 @@ def enrol(design: Design, model: Model, generator: np.random.Generator) -> Datas
 
 
 def _one_subject(arm: Arm, visits: Mapping[str, Any], model: Model) -> tuple[Array, Array, Doses]:
-    """Times, observables and doses. A sample that is due with a dose is taken before it."""
+    """Times, observables and doses. A sample that is due with a dose is taken just after it."""
     observables = list(model.observations)
     rows = [(time, observables.index(name)) for name, times in visits.items() for time in times]
     rows += [(step[0], -1) for steps in arm.schedule.values() for step in steps]
@@ -63,17 +71,21 @@ def _one_subject(arm: Arm, visits: Mapping[str, Any], model: Model) -> tuple[Arr
         state = state_position(str(dose.compartment), model.states)
         if state < 0:
             states = listed(model.states, 12) or "none"
-            raise InputError(f"A dose goes into {dose.compartment!r}, but the model's states are: {states}.")
+            raise InputError(
+                f"A dose goes into {dose.compartment!r}, but the model's states are: {states}."
+            )
         rows.append((dose.time, -1))
         given.append((dose.amount, dose.rate, state, dose.additional, dose.interval, False))
     time, observable = np.array(rows, dtype=float).T
-    order = np.argsort(time, kind="stable")
+    order = np.lexsort((observable >= 0, time))
     doses = Doses(*np.array(given, dtype=float)[order].T)
     doses = doses._replace(compartment=doses.compartment.astype(np.int32), reset=doses.reset != 0)
     return time[order], observable[order].astype(np.int32), doses
 
 
-def _covariates(design: Design, times: list[Array], generator: np.random.Generator) -> dict[str, Covariate]:
+def _covariates(
+    design: Design, times: list[Array], generator: np.random.Generator
+) -> dict[str, Covariate]:
     names = dict.fromkeys(["arm", *design.covariates])
     for arm in design.arms.values():
         names |= dict.fromkeys([*arm.covariates, *arm.schedule])
@@ -101,7 +113,9 @@ def _covariates(design: Design, times: list[Array], generator: np.random.Generat
 def _after_dropout(data: Dataset, chance: float, generator: np.random.Generator) -> Dataset:
     visits = data.time[data.observed]
     first, last = max(visits.min(), 0.0), visits.max()
-    stays = generator.exponential(size=data.n_subjects) / -np.log1p(-chance) * max(last - first, 0.0)
+    stays = (
+        generator.exponential(size=data.n_subjects) / -np.log1p(-chance) * max(last - first, 0.0)
+    )
     return data.take(np.flatnonzero(data.time <= first + stays[data.subject]))
 
 

@@ -40,7 +40,10 @@ def residual_sd(model: Model, observable: Array, prediction: Array) -> Array:
     )
     if not sizes[:, 1].any():
         return np.broadcast_to(sizes[observable, 0], prediction.shape)
-    return np.hypot(sizes[observable, 0], sizes[observable, 1] * np.where(np.isfinite(prediction), prediction, 0))
+    return np.hypot(
+        sizes[observable, 0],
+        sizes[observable, 1] * np.where(np.isfinite(prediction), prediction, 0),
+    )
 
 
 class Simulator:
@@ -50,7 +53,9 @@ class Simulator:
         self.kernel, self.model = kernel, model
         self.limits = assay_limits(model, kernel.data)
         rows, self._observable = kernel.data.observed, kernel.schedule.output
-        self.lower, self.upper = (transformed(model, self._observable, side[rows]) for side in self.limits[:2])
+        self.lower, self.upper = (
+            transformed(model, self._observable, side[rows]) for side in self.limits[:2]
+        )
         self._typical = kernel.typical_locals(model)
         self._factor = model._cholesky_factor()
 
@@ -63,13 +68,19 @@ class Simulator:
     def draw(self, generators: Sequence[np.random.Generator]) -> Replicas:
         """One replica from each generator."""
         prediction, u, redraws = self.draw_subjects(generators)
-        noise = np.array([generator.standard_normal(prediction.shape[1]) for generator in generators])
+        noise = np.array(
+            [generator.standard_normal(prediction.shape[1]) for generator in generators]
+        )
         exact = prediction + noise * residual_sd(self.model, self._observable, prediction)
         censored = (exact <= self.lower).astype(np.int8) - (exact >= self.upper)
         value = np.fmin(np.fmax(exact, self.lower), self.upper)
-        return Replicas(Measured(value, censored, np.full(len(self.lower), np.nan)), exact, u, redraws)
+        return Replicas(
+            Measured(value, censored, np.full(len(self.lower), np.nan)), exact, u, redraws
+        )
 
-    def draw_subjects(self, generators: Sequence[np.random.Generator]) -> tuple[Array, Array, Array]:
+    def draw_subjects(
+        self, generators: Sequence[np.random.Generator]
+    ) -> tuple[Array, Array, Array]:
         """Predictions, random effects and redraws. Trials enrol infected people, so a subject who
         has no infected equilibrium, or cannot be solved at all, is drawn again."""
         kernel, first = self.kernel, self.kernel.schedule.first_observation
@@ -80,7 +91,9 @@ class Simulator:
         for attempt in range(MAX_DRAWS if u.size else 1):
             counts = pending.sum(axis=1)
             for index in np.flatnonzero(counts):
-                u[index, pending[index]] = generators[index].standard_normal((counts[index], u.shape[2]))
+                u[index, pending[index]] = generators[index].standard_normal(
+                    (counts[index], u.shape[2])
+                )
             draws += counts
             replica, subject = np.nonzero(pending)
             locals = self._typical[subject]
@@ -93,14 +106,21 @@ class Simulator:
                 column = np.repeat(first[subject], lengths) + positions_within(lengths)
                 prediction[np.repeat(replica, lengths), column] = values
             # The log of 0 is a fine prediction where a limit will censor it.
-            undefined = ~np.isfinite(prediction) & ~((prediction < self.lower) | (prediction > self.upper))
+            undefined = ~np.isfinite(prediction) & ~(
+                (prediction < self.lower) | (prediction > self.upper)
+            )
             if not undefined.any():
                 return prediction, u, draws - u.shape[1]
             pending = np.zeros_like(pending)
-            pending[np.nonzero(undefined)[0], np.searchsorted(first, np.nonzero(undefined)[1], "right") - 1] = True
+            pending[
+                np.nonzero(undefined)[0],
+                np.searchsorted(first, np.nonzero(undefined)[1], "right") - 1,
+            ] = True
         job = int(np.argmax(pending[replica, subject]))
         cause = batch.cause(job) if batch.status[job] else CAUSES["undefined_prediction"]
-        raise ModelError(f"Cannot simulate subject {kernel.data.ids[subject[job]]} at these values: {cause}.")
+        raise ModelError(
+            f"Cannot simulate subject {kernel.data.ids[subject[job]]} at these values: {cause}."
+        )
 
 
 def simulate(
@@ -116,12 +136,21 @@ def simulate(
     Values are censored at the same limits as before. A subject with no infected equilibrium is
     drawn again, and `redraws` on the result counts these.
     """
-    generator = stream(as_seed(seed), "trial")
-    model, data = bind(model, as_dataset(data, model, generator))
-    simulator = Simulator(Kernel(model, data, as_solver(solver), thread_count(threads)), model)
-    limits, rows = simulator.limits, data.observed
-    for note in limits.notes:
+    trial, notes = simulate_quietly(
+        model, data, as_seed(seed), as_solver(solver), thread_count(threads)
+    )
+    for note in notes:
         warn(note)
+    return trial
+
+
+def simulate_quietly(
+    model: Model, data: Dataset | Design, seed: int, solver: Solver, threads: int
+) -> tuple[Dataset, tuple[str, ...]]:
+    generator = stream(seed, "trial")
+    model, data = bind(model, as_dataset(data, model, generator))
+    simulator = Simulator(Kernel(model, data, solver, threads), model)
+    limits, rows = simulator.limits, data.observed
     replicas = simulator.draw([generator])
     drawn = replicas.measured.value[0]
     value, censored = np.full(len(data.time), np.nan), np.zeros(len(data.time), dtype=np.int8)
@@ -129,9 +158,11 @@ def simulate(
     censored[rows] = replicas.measured.censored[0]
     value = np.select([censored > 0, censored < 0], [limits.lower, limits.upper], value)
     # A root cannot be negative, so such a draw is known only to lie at or below 0.
-    is_root = np.array([o.transform in ("sqrt", "fourth_root") for o in model.observations.values()])
+    is_root = np.array(
+        [o.transform in ("sqrt", "fourth_root") for o in model.observations.values()]
+    )
     censored[rows] = np.where(is_root[data.observable[rows]] & (drawn < 0), 1, censored[rows])
-    return replace(
+    trial = replace(
         data,
         value=value,
         censored=censored,
@@ -140,3 +171,4 @@ def simulate(
         upper_limit=None if np.isnan(limits.upper).all() else limits.upper,
         redraws=int(replicas.redraws[0]),
     )
+    return trial, limits.notes

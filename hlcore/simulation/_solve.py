@@ -42,7 +42,9 @@ class Solution:
         """One row for each set and time."""
         sets, times = len(self.status), len(self.times)
         columns = {"set": np.repeat(np.arange(sets), times), "time": np.tile(self.times, sets)}
-        columns |= {name: values.ravel() for name, values in {**self.states, **self.predictions}.items()}
+        columns |= {
+            name: values.ravel() for name, values in {**self.states, **self.predictions}.items()
+        }
         return pd.DataFrame(columns | {"status": np.repeat(self.status, times)})
 
 
@@ -72,9 +74,13 @@ def solve(
     kernel = Kernel(model, data, as_solver(solver), thread_count(threads))
     layout = kernel.layout
     settable = [k for k in layout.coefficients if model._quantities[k].kind not in ERROR_KINDS]
-    coefficients = _coefficient_sets(coefficient_values(model, layout), layout.coefficients, settable, values)
+    coefficients = _coefficient_sets(
+        coefficient_values(model, layout), layout.coefficients, settable, values
+    )
     subject = np.zeros(len(coefficients), dtype=np.int32)
-    batch = kernel.predict(layout.locals_at(coefficients), subject, with_derivatives=sensitivities, with_states=True)
+    batch = kernel.predict(
+        layout.locals_at(coefficients), subject, with_derivatives=sensitivities, with_states=True
+    )
 
     shape = (len(subject), len(when), len(model.observations), batch.predictions.shape[1])
     states = batch.states.reshape(*shape, len(model.states))[:, :, 0]
@@ -88,8 +94,12 @@ def solve(
         batch.status,
     )
     if len(failed := np.flatnonzero(status)):
-        cause = batch.cause(failed[0]) if batch.status[failed[0]] else CAUSES["undefined_prediction"]
-        warn(f"{len(failed):,} of {len(status):,} parameter sets failed. In set {failed[0]}, {cause}.")
+        cause = (
+            batch.cause(failed[0]) if batch.status[failed[0]] else CAUSES["undefined_prediction"]
+        )
+        warn(
+            f"{len(failed):,} of {len(status):,} parameter sets failed. In set {failed[0]}, {cause}."
+        )
     varied = {
         name: (1 + layout.local_of[k], layout.design[0, k])
         for k, name in enumerate(layout.coefficients)
@@ -113,17 +123,32 @@ def in_data_units(model: Model) -> Model:
     """The model with no transforms, whose predictions are defined wherever `predict` is."""
     if not any(observation.transform for observation in model.observations.values()):
         return model
-    plain = {name: replace(observation, transform=None) for name, observation in model.observations.items()}
+    plain = {
+        name: replace(observation, transform=None)
+        for name, observation in model.observations.items()
+    }
     return replace(model, observations=plain)
 
 
-def _coefficient_sets(defaults: Array, names: tuple[str, ...], settable: list[str], values: Any) -> Array:
-    given = dict(values.items()) if isinstance(values, pd.DataFrame) else {} if values is None else values
+def _coefficient_sets(
+    defaults: Array, names: tuple[str, ...], settable: list[str], values: Any
+) -> Array:
+    given = (
+        dict(values.items())
+        if isinstance(values, pd.DataFrame)
+        else {}
+        if values is None
+        else values
+    )
     given = check.table(given, "the values", settable)
     try:
-        columns = np.broadcast_arrays(*(np.atleast_1d(np.asarray(v, dtype=float)) for v in given.values()))
+        columns = np.broadcast_arrays(
+            *(np.atleast_1d(np.asarray(v, dtype=float)) for v in given.values())
+        )
     except (ValueError, TypeError):
-        raise InputError("The values must be numbers, or arrays of numbers of one length.") from None
+        raise InputError(
+            "The values must be numbers, or arrays of numbers of one length."
+        ) from None
     sets = np.tile(defaults, (len(columns[0]) if columns else 1, 1))
     for name, column in zip(given, columns, strict=True):
         if column.ndim != 1 or not len(column) or not np.isfinite(column).all():

@@ -1,0 +1,236 @@
+"""What each command does. One that returns nothing has succeeded."""
+
+import json
+import sys
+import time
+import warnings
+from argparse import Namespace
+from dataclasses import asdict
+from pathlib import Path
+
+import pandas as pd
+
+import hlcore
+from hlcore._errors import HlcoreWarning, InputError, warn
+from hlcore._files import check_writable, write_atomically
+from hlcore._text import aligned, figure
+from hlcore.data._binding import bind
+from hlcore.estimation._inference import parse_quantity
+from hlcore.simulation._library import library_source
+from hlcore.studies._paper import ALBI_CONTRAST
+
+NOT_CONVERGED = 1
+_DEMO_START = {
+    "lambda": 4.3,
+    "mu_Tstar": -1.6,
+    "pi": 0.0,
+    "beta1": -1.0,
+    "beta2": -1.0,
+    "sigma_rna": 0.5,
+    "sigma_cd4": 0.3,
+}
+
+
+def fit(options: Namespace) -> int:
+    _check_outputs(
+        [options.json, options.csv, options.save, options.report],
+        inputs=[options.model, options.data],
+    )
+    model = hlcore.read_model(options.model)
+    data = hlcore.read_data(options.data, model)
+    for contrast in options.contrast:
+        parse_quantity(contrast, list(bind(model, data)[0].values))
+    shared = (
+        "bootstrap",
+        "seed",
+        "threads",
+        "nodes",
+        "variance",
+        "starts",
+        "algorithm",
+        "max_iterations",
+    )
+    solver = hlcore.Solver(options.solver, rtol=options.rtol)
+    result = hlcore.fit(
+        model,
+        data,
+        options.method,
+        solver=solver,
+        progress=True,
+        **{k: getattr(options, k) for k in shared},
+    )
+    tests = []
+    for contrast in options.contrast:
+        try:
+            tests.append(result.wald_test(contrast))
+        except InputError as error:  # no reason to lose the fit
+            warn(str(error))
+
+    if options.json:
+        document = result.to_dict() | ({"tests": [asdict(test) for test in tests]} if tests else {})
+        write_atomically(options.json, json.dumps(document, indent=2).encode() + b"\n")
+    if options.csv:
+        hlcore.write_csv(result.table(), options.csv)
+    if options.save:
+        result.save(options.save)
+    print(result.summary(), *(f"Wald test of {test}" for test in tests), sep="\n", flush=True)
+    if options.report:
+        title = f"{Path(options.model).name} fitted to {Path(options.data).name}"
+        hlcore.write_report(result, options.report, title=title, threads=options.threads)
+        print(f"The report is in {options.report}.")
+    return 0 if result.converged else NOT_CONVERGED
+
+
+def check(options: Namespace) -> None:
+    model = hlcore.read_model(options.model)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", HlcoreWarning)  # the text below holds them all
+        print(hlcore.check_data(model, hlcore.read_data(options.data, model)))
+
+
+def demo(options: Namespace) -> int:
+    _check_outputs([options.report])
+    truth = hlcore.library_model("hiv")
+    trial = hlcore.simulate(truth, hlcore.library_design("hiv"), seed=options.seed)
+    started = time.perf_counter()
+    result = hlcore.fit(
+        truth.with_values(_DEMO_START),
+        trial,
+        bootstrap=options.bootstrap,
+        seed=options.seed,
+        threads=options.threads,
+        progress=True,
+    )
+    seconds = time.perf_counter() - started
+    print(
+        "A simulated trial like ALBI: two therapies, 24 weeks, viral load censored at 50 copies/mL.\n"
+    )
+    print(result.summary(), end="\n\n")
+    if result.converged:
+        table = result.table()[["estimate", "lower", "upper"]]
+        table.insert(0, "truth", pd.Series(truth.values))
+        table["covers"] = (
+            table["truth"].between(table["lower"], table["upper"]).map({True: "yes", False: "no"})
+        )
+        print(_as_text(table.rename_axis("").reset_index(), 3), end="\n\n")
+        difference = truth.values["beta2"] - truth.values["beta1"]
+        print(
+            f"Do the therapies differ? The true difference is {difference:.2f}.\n{result.wald_test(ALBI_CONTRAST)}\n"
+        )
+    print(
+        f"The fit and its {options.bootstrap} bootstrap replicas took {seconds:.2f} s.", flush=True
+    )
+    if options.report:
+        hlcore.write_report(
+            result, options.report, title="A simulated ALBI-like trial", threads=options.threads
+        )
+        print(f"The report is in {Path(options.report).resolve()}")
+    return 0 if result.converged else NOT_CONVERGED
+
+
+def models(options: Namespace) -> None:
+    print(aligned([["name", "model"], *map(list, hlcore.library_models().items())], left=2))
+    print("\nTo start from one: hlcore new NAME")
+
+
+def new(options: Namespace) -> None:
+    source, folder = library_source(options.name), Path(options.folder)
+    model_path, data_path = (folder / f"{options.name}{suffix}" for suffix in (".toml", ".csv"))
+    for path in (model_path, data_path):
+        if path.exists():
+            raise InputError(f"{path} exists already. Move it, or choose another --folder.")
+    trial = hlcore.simulate(
+        hlcore.library_model(options.name), hlcore.library_design(options.name), seed=options.seed
+    )
+    frame = trial.to_frame()
+    if frame["arm"].nunique() == 1:
+        del frame["arm"]
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as cause:
+        raise InputError(f"Cannot make the folder {folder}: {cause.strerror}.") from None
+    write_atomically(model_path, source.encode())
+    write_atomically(data_path, frame.to_csv(index=False, float_format="%.6g").encode())
+    print(
+        f"Wrote {model_path} and {data_path}, which is simulated. To fit them:\n  hlcore fit {model_path} {data_path}"
+    )
+
+
+def study(options: Namespace) -> None:
+    plan = hlcore.read_study(options.study)
+    checkpoint = options.checkpoint or Path(options.study).with_suffix(".checkpoint.jsonl")
+    _check_outputs([options.csv, checkpoint], inputs=[options.study])
+    how = {
+        "checkpoint": checkpoint,
+        "workers": options.workers,
+        "scheduler": options.scheduler,
+        "progress": True,
+    }
+    try:
+        results = (
+            hlcore.power_curve(plan, options.sizes, **how)
+            if options.sizes
+            else hlcore.run_study(plan, **how)
+        )
+    except KeyboardInterrupt:
+        print("hlcore: finished replicas are kept, and the same command resumes.", file=sys.stderr)
+        raise
+    if options.csv:
+        hlcore.write_csv(results, options.csv)
+    if options.sizes:
+        print(_as_text(results, 3))
+        return
+    rows = [["", "truth", "bias", "RMSE", "coverage", "power"]]
+    for name, row in hlcore.summarize_study(results).iterrows():
+        figures = (("bias", ".4f"), ("rmse", ".4f"), ("coverage", ".1%"), ("power", ".1%"))
+        cells = [
+            "" if pd.isna(row[k]) else f"{row[k]:{form}} ({row[k + '_mcse']:{form}})"
+            for k, form in figures
+        ]
+        rows.append([name, figure(row["truth"]), *cells])
+    replicas = results.drop_duplicates("replica")
+    print(aligned(rows), end="\n\n")
+    print(
+        f"{replicas['converged'].sum():,} of {len(replicas):,} replicas converged: {row['convergence']:.1%} ({row['convergence_mcse']:.1%})."
+    )
+    print("Monte Carlo standard errors are in brackets.")
+    for cause, count in (
+        replicas.loc[~replicas["converged"], "cause"].value_counts().head(5).items()
+    ):
+        print(f"{count} failed: {cause}")
+
+
+def reproduce(options: Namespace) -> None:
+    started = time.perf_counter()
+    shared = ("quick", "seed", "checkpoints", "workers", "scheduler")
+    for title, table in hlcore.reproduce(
+        progress=True, **{name: getattr(options, name) for name in shared}
+    ).items():
+        print(f"{title}\n{_as_text(table, 1 if title.startswith(('Table 1', 'Table 4')) else 3)}\n")
+    print(
+        f"mcse is the Monte Carlo standard error. This took {time.perf_counter() - started:.0f} s."
+    )
+
+
+def _check_outputs(outputs: list[str | None], inputs: list[str] | None = None) -> None:
+    taken = [Path(path).resolve() for path in inputs or ()]
+    for path in filter(None, outputs):
+        check_writable(path)
+        if (target := Path(path).resolve()) in taken:
+            raise InputError(f"{path} is named twice, and would be overwritten.")
+        taken.append(target)
+
+
+def _as_text(table: pd.DataFrame, decimals: int) -> str:
+    def cell(value: object) -> str:
+        return (
+            ""
+            if pd.isna(value)
+            else f"{value:.{decimals}f}"
+            if isinstance(value, float)
+            else str(value)
+        )
+
+    return aligned(
+        [list(table.columns), *(list(map(cell, row)) for row in table.itertuples(index=False))]
+    )

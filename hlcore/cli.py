@@ -1,0 +1,204 @@
+"""The command line: its arguments and its exit codes. The work is in `_commands`."""
+
+import argparse
+import io
+import os
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from hlcore import _commands as commands
+from hlcore._errors import HlcoreWarning, InputError
+from hlcore._version import __version__
+from hlcore.estimation._hybrid import ALGORITHMS
+from hlcore.estimation._sandwich import VARIANCES
+from hlcore.estimation._settings import METHODS
+from hlcore.kernel._codes import SOLVERS
+
+BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Exits 0 on success, 1 on a fit that did not converge, and 2 on bad input."""
+    options = build_parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # an id need not fit the terminal's encoding
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", HlcoreWarning)
+        warnings.showwarning = _show_warning
+        try:
+            status = options.run(options)
+            sys.stdout.flush()
+            return int(status or 0)
+        except InputError as error:
+            print(f"hlcore: error: {error}", file=sys.stderr)
+            return BAD_INPUT
+        except KeyboardInterrupt:
+            print("hlcore: interrupted.", file=sys.stderr)
+            return INTERRUPTED
+        except BrokenPipeError:
+            os.dup2(
+                os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno()
+            )  # or the exit flushes again
+            return PIPE_CLOSED
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"hlcore: warning: {message}", file=sys.stderr)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    # No abbreviations: a flag that is added later must not change what an old script means.
+    parser = argparse.ArgumentParser(
+        prog="hlcore",
+        description="Fit nonlinear mixed-effects ODE models by hierarchical likelihood.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"hlcore {__version__}")
+    subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(
+        name: str, run: Callable[[argparse.Namespace], int | None], summary: str
+    ) -> Callable[..., Any]:
+        subparser = subparsers.add_parser(
+            name,
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
+            allow_abbrev=False,
+        )
+        subparser.set_defaults(run=run)
+        return subparser.add_argument
+
+    add = command("fit", commands.fit, "fit a model to data")
+    _add_inputs(add)
+    add(
+        "--method",
+        choices=METHODS,
+        default="hlik",
+        help="hlik holds each tau; the others estimate them (default: hlik)",
+    )
+    add(
+        "--nodes", type=int, metavar="K", help="nodes for each random effect under agq (default: 5)"
+    )
+    _add_bootstrap(add, replicas=0, seed=None)
+    add(
+        "--contrast",
+        action="append",
+        default=[],
+        metavar="EXPR",
+        help='test that this is 0, as in "beta2 - beta1"; may be repeated',
+    )
+    add(
+        "--variance",
+        choices=VARIANCES,
+        default="sandwich",
+        help="the source of standard errors (default: sandwich)",
+    )
+    add(
+        "--starts",
+        type=int,
+        default=1,
+        metavar="N",
+        help="the number of starting points (default: 1)",
+    )
+    add(
+        "--algorithm",
+        choices=ALGORITHMS,
+        default="hybrid",
+        help="the optimizer under hlik (default: hybrid)",
+    )
+    add(
+        "--max-iterations",
+        type=int,
+        metavar="N",
+        help="default: 500, or 10,000 for the patient algorithm",
+    )
+    add("--solver", choices=SOLVERS, default="auto", help="the integrator (default: auto)")
+    add("--rtol", type=float, default=1e-6, help="its relative tolerance (default: 1e-6)")
+    add("--json", metavar="FILE", help="write the results as JSON")
+    add("--csv", metavar="FILE", help="write the table of estimates as CSV")
+    add("--save", metavar="FILE", help="write the whole fit, for hlcore.load")
+    add("--report", metavar="FILE.html", help="write a page of estimates and diagnostics")
+
+    _add_inputs(command("check", commands.check, "show what was understood of the data"))
+
+    add = command("demo", commands.demo, "simulate an ALBI-like trial and analyse it")
+    _add_bootstrap(add, replicas=200, seed=1)
+    add(
+        "--report",
+        default="hlcore-demo.html",
+        metavar="FILE.html",
+        help="where the report goes (default: %(default)s)",
+    )
+    add("--no-report", dest="report", action="store_const", const=None, help="write no report")
+
+    command("models", commands.models, "list the library of models")
+    add = command("new", commands.new, "write a library model and simulated data to start from")
+    add("name", metavar="NAME", help="a name that `hlcore models` lists")
+    add(
+        "--folder",
+        default=".",
+        metavar="DIR",
+        help="where NAME.toml and NAME.csv go (default: here)",
+    )
+    add("--seed", type=int, default=1, metavar="N", help="for the simulated data (default: 1)")
+
+    add = command("study", commands.study, "run a simulation study")
+    add("study", metavar="STUDY.toml", help="the study file")
+    add(
+        "--sizes",
+        type=int,
+        nargs="+",
+        metavar="N",
+        help="give the power at these total numbers of subjects",
+    )
+    add("--csv", metavar="FILE", help="write every replica's rows, or the power curve, as CSV")
+    add(
+        "--checkpoint",
+        metavar="FILE",
+        help="where finished replicas go (default: STUDY.checkpoint.jsonl)",
+    )
+    _add_workers(add)
+
+    add = command(
+        "reproduce", commands.reproduce, "run the paper's tables again, beside its figures"
+    )
+    add("--quick", action="store_true", help="30 replicas with a bootstrap of 10, not 500 with 50")
+    add("--seed", type=int, default=1, metavar="N", help="for the simulated trials (default: 1)")
+    add("--checkpoints", metavar="DIR", help="keep finished replicas here, and resume from them")
+    _add_workers(add)
+    return parser
+
+
+def _add_inputs(add: Callable[..., Any]) -> None:
+    add("model", metavar="MODEL", help="the model file (TOML)")
+    add("data", metavar="DATA", help="the data file (CSV, TSV, blank-separated or xlsx)")
+
+
+def _add_bootstrap(add: Callable[..., Any], replicas: int, seed: int | None) -> None:
+    add(
+        "--bootstrap",
+        type=int,
+        default=replicas,
+        metavar="S",
+        help="replicas for the correction of the bias (default: %(default)s)",
+    )
+    add(
+        "--seed",
+        type=int,
+        default=seed,
+        metavar="N",
+        help=f"for all that is random (default: {seed or 'drawn, and printed'})",
+    )
+    add(
+        "--threads",
+        type=int,
+        metavar="N",
+        help="default: the CPUs available, capped by OMP_NUM_THREADS",
+    )
+
+
+def _add_workers(add: Callable[..., Any]) -> None:
+    add("--workers", type=int, metavar="N", help="local processes (default: the CPUs available)")
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster instead")

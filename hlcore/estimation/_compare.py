@@ -1,0 +1,158 @@
+"""Fits side by side, with likelihood-ratio tests between the nested ones."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from hlcore._arrays import Array
+from hlcore._errors import InputError
+from hlcore.estimation._result import Fit
+from hlcore.estimation._resume import require_converged
+
+_SLACK = 0.01  # of a log-likelihood
+
+
+def compare(fits: Sequence[Fit] | Mapping[str, Fit]) -> pd.DataFrame:
+    """AIC, BIC and likelihood-ratio tests for marginal-likelihood fits of the same data.
+
+    Each fit is tested `against` the largest other that is nested in it: the same equations and
+    predictions, with some estimates left out or fixed. Where that adds one tau, whose null value
+    is a boundary, the reference is the equal mixture of two chi-squares (Stram and Lee, 1994).
+    """
+    if not isinstance(fits, Mapping | list | tuple) or len(fits) < 2:
+        raise InputError("compare takes a list, or a dict by name, of two or more fits.")
+    named = (
+        dict(fits)
+        if isinstance(fits, Mapping)
+        else {f"fit {k}": fit for k, fit in enumerate(fits, 1)}
+    )
+    _check_comparable(named)
+    rows = []
+    for fit in named.values():
+        row = {
+            "method": fit.method,
+            "n_estimates": len(fit.estimates),
+            "loglik": fit.loglik,
+            "aic": fit.aic,
+            "bic": fit.bic,
+        }
+        row |= {
+            "against": None,
+            "statistic": math.nan,
+            "df": math.nan,
+            "p_value": math.nan,
+            "note": "",
+        }
+        if nested := [name for name, other in named.items() if _is_nested(other, fit)]:
+            against = max(nested, key=lambda name: len(named[name].estimates))
+            row |= {"against": against, **_likelihood_ratio(named[against], fit)}
+        rows.append(row)
+    return pd.DataFrame(rows, index=pd.Index(list(named), name="fit"))
+
+
+def _check_comparable(named: Mapping[str, Fit]) -> None:
+    (first_name, first), approximations = next(iter(named.items())), set()
+    for name, fit in named.items():
+        require_converged(fit, f"A comparison with {name}")
+        if math.isnan(fit.aic):
+            raise InputError(
+                f"{name} is an h-likelihood, whose value depends on the penalty and says nothing about which "
+                'model is better. Fit with method="laplace", "focei" or "agq".'
+            )
+        if fit.model.observations.keys() == first.model.observations.keys():
+            for observable, observation in fit.model.observations.items():
+                if observation.transform != first.model.observations[observable].transform:
+                    raise InputError(
+                        f"{first_name} and {name} transform {observable!r} differently, so their likelihoods are of different values."
+                    )
+        if not _same_observations(first, fit):
+            raise InputError(
+                f"{first_name} and {name} are fits of different data, or of data censored differently."
+            )
+        if fit.model.random_effects:  # with none, every method is exact
+            approximations.add(
+                "laplace"
+                if fit.settings.nodes == 1
+                else f"{fit.method} {fit.settings.nodes or ''}".strip()
+            )
+    if len(approximations) > 1:
+        raise InputError(
+            f"The fits use different approximations ({', '.join(sorted(approximations))}). Refit them with one."
+        )
+
+
+def _same_observations(a: Fit, b: Fit) -> bool:
+    def sorted_rows(fit: Fit) -> Array:
+        data, rows = fit.data, fit.data.observed
+        by_name = np.argsort(np.argsort(data.observables))
+        table = np.array(
+            [by_name[data.observable[rows]], data.time[rows], data.value[rows], data.censored[rows]]
+        )
+        return table[:, np.lexsort(table)]
+
+    if (
+        sorted(a.data.observables) != sorted(b.data.observables)
+        or a.data.n_observations != b.data.n_observations
+    ):
+        return False
+    return a.data.n_subjects == b.data.n_subjects and np.allclose(
+        sorted_rows(a), sorted_rows(b), rtol=1e-12, atol=0
+    )
+
+
+def _is_nested(small: Fit, large: Fit) -> bool:
+    def structure(fit: Fit) -> object:
+        model = fit.model
+        predictions = {name: "".join(o.predict.split()) for name, o in model.observations.items()}
+        links = {name: parameter.link for name, parameter in model.parameters.items()}
+        return model.builtin, "".join((model.equations or "").split()), predictions, links
+
+    def effects(fit: Fit) -> dict[str, object]:
+        parameters = fit.model.parameters.items()
+        return {
+            name: (owner, e.covariate, e.treatment)
+            for owner, p in parameters
+            for name, e in p.effects.items()
+        }
+
+    held = {
+        name: value for name, value in large.model.values.items() if name not in large.estimates
+    }
+    return (
+        small.estimates.keys() < large.estimates.keys()
+        and structure(small) == structure(large)
+        and effects(small).items() <= effects(large).items()
+        and small.model.values.keys() <= large.model.values.keys()
+        and all(small.model.values.get(name, 0.0) == value for name, value in held.items())
+    )
+
+
+def _likelihood_ratio(small: Fit, large: Fit) -> dict[str, object]:
+    from scipy.special import chdtrc
+
+    added = large.estimates.keys() - small.estimates.keys()
+    statistic, df = 2 * (large.loglik - small.loglik), len(added)
+    if statistic < -2 * _SLACK:
+        return {
+            "statistic": statistic,
+            "df": df,
+            "note": "the larger model fits worse, so it is at a lesser maximum",
+        }
+    statistic = max(statistic, 0.0)
+    p_value, note = float(chdtrc(df, statistic)), ""
+    from_zero = [
+        k
+        for k in added - small.model.values.keys()
+        if large.model._quantities[k].kind in ("tau", "sigma", "proportional")
+    ]
+    if len(from_zero) == 1:
+        fewer = float(chdtrc(df - 1, statistic)) if df > 1 else float(statistic == 0)
+        p_value, note = (
+            0.5 * (p_value + fewer),
+            f"mixture of chi-squares, as {from_zero[0]} = 0 is a boundary",
+        )
+    elif from_zero:
+        note = "conservative, as several variances are tested at their boundary"
+    return {"statistic": statistic, "df": df, "p_value": p_value, "note": note}

@@ -1,0 +1,57 @@
+"""The marginal log-likelihood by importance sampling, as a check on the approximations."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from hlcore import _checks as check
+from hlcore._arrays import transposed
+from hlcore._random import Seed, as_seed, stream
+from hlcore.estimation._quadrature import job_chunks, log_sum, score_around
+from hlcore.estimation._result import Fit
+from hlcore.estimation._resume import conditional_spread, problem_of, state_of
+
+_DEGREES_OF_FREEDOM = 5  # tails heavier than the target's keep the weights bounded
+
+
+@dataclass(frozen=True)
+class SampledLoglik:
+    """The estimate, its Monte Carlo error, and the smallest effective sample of any subject."""
+
+    loglik: float
+    std_error: float
+    least_effective_samples: float
+
+
+def importance_loglik(
+    fit: Fit, samples: int = 2000, *, seed: Seed = None, threads: int | None = None
+) -> SampledLoglik:
+    """The marginal log-likelihood at the fit's estimates and taus, whatever its method.
+
+    Each subject's random effects are drawn from a Student t around its mode.
+    """
+    problem, seed = problem_of(fit, threads), as_seed(seed)
+    check.whole(samples, "samples", 2)
+    state = state_of(fit, problem, rtol=problem.rtol)
+    spread, r, nu = conditional_spread(state), problem.r, _DEGREES_OF_FREEDOM
+    # The log of the normal prior's constant over that of the t.
+    constant = math.lgamma(nu / 2) - math.lgamma((nu + r) / 2) + 0.5 * r * math.log(nu / 2)
+    loglik, variance, least = np.linalg.slogdet(spread)[1].sum(), 0.0, float(samples)
+    for jobs in job_chunks(problem.n, samples):
+        generator = stream(seed, "importance", int(jobs[0]))
+        z = generator.standard_normal((len(jobs), samples, r))
+        z /= np.sqrt(generator.chisquare(nu, (len(jobs), samples, 1)) / nu)
+        _, terms = score_around(
+            state, jobs, state.u[0, jobs, None] + z @ transposed(spread[jobs]), order=0
+        )
+        totals, shares = log_sum(
+            terms + constant + 0.5 * (nu + r) * np.log1p((z**2).sum(axis=2) / nu)
+        )
+        concentration = (shares**2).sum(axis=1)
+        relative_variance = np.maximum(concentration - 1 / samples, 0)
+        # The log of a mean is biased down by half its relative variance.
+        loglik += (totals - math.log(samples) + 0.5 * relative_variance).sum()
+        variance += relative_variance.sum()
+        least = min(least, 1 / concentration.max())
+    return SampledLoglik(float(loglik), math.sqrt(variance), float(least))

@@ -1,0 +1,128 @@
+"""Profile-likelihood intervals.
+
+A value is not fixed but tied to a target by a stiff spring. Wherever it comes to rest, the others
+are at their best for it, so the point lies on its profile. That serves taus inside a block and
+correlations too, which are no coordinates of the optimizer.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from hlcore import _checks as check
+from hlcore._errors import InputError, warn
+from hlcore.estimation._inference import normal_quantile
+from hlcore.estimation._marginal import Marginal, Point
+from hlcore.estimation._marginal_fit import first_point, marginal_for
+from hlcore.estimation._monitor import Monitor
+from hlcore.estimation._quasi_newton import Climb, Tether
+from hlcore.estimation._result import Fit
+from hlcore.estimation._resume import problem_of, require_converged, standardised_modes
+
+_STIFFNESS = 30.0  # times the profile's own curvature
+_ATTEMPTS = 25
+_RANGES = {
+    "corr": (-1.0, 1.0),
+    "tau": (0.0, math.inf),
+    "sigma": (0.0, math.inf),
+    "proportional": (0.0, math.inf),
+}
+
+
+def profile_intervals(
+    fit: Fit,
+    names: str | Sequence[str] | None = None,
+    level: float = 0.95,
+    *,
+    threads: int | None = None,
+) -> pd.DataFrame:
+    """The values that a likelihood-ratio test does not reject, for `names` or else all estimates.
+
+    An end is the edge of the range where the likelihood never falls far enough, and NaN, with a
+    warning, where the search fails.
+    """
+    require_converged(fit, "A profile")
+    if math.isnan(fit.aic):
+        raise InputError(
+            'A profile needs a likelihood, which an h-likelihood is not. Fit with method="laplace".'
+        )
+    wanted = [names] if isinstance(names, str) else list(fit.estimates if names is None else names)
+    for name in wanted:
+        check.choice(name, "estimate", fit.estimates)
+    quantile = normal_quantile(level)
+    problem = problem_of(fit, threads)
+    marginal = marginal_for(problem, fit.method, fit.settings.nodes)
+    psi = np.concatenate([problem.start, marginal.variances.start])[None]
+    top = first_point(marginal, psi, standardised_modes(fit), problem.rtol)
+    rows = []
+    for name in wanted:
+        ends = [_profile_end(marginal, top, fit, name, side * quantile) for side in (-1, 1)]
+        if np.isnan(ends).any():
+            warn(f"The profile of {name} could not be followed to the end of its interval.")
+        rows.append((fit.estimates[name], *ends))
+    return pd.DataFrame(
+        rows, index=pd.Index(wanted, name="name"), columns=["estimate", "lower", "upper"]
+    )
+
+
+def _profile_end(marginal: Marginal, top: Point, fit: Fit, name: str, quantile: float) -> float:
+    """Where the signed root of the deviance reaches `quantile`."""
+    kind, estimate, side = (
+        fit.model._quantities[name].kind,
+        fit.estimates[name],
+        math.copysign(1, quantile),
+    )
+    edge = _RANGES.get(kind, (-math.inf, math.inf))[side > 0]
+    if estimate == edge or math.isnan(estimate):
+        return edge
+    position, rtol, goal = marginal.names.index(name), marginal.problem.rtol, abs(quantile)
+    scale = (
+        fit.std_errors[name]
+        if fit.std_errors[name] > 0
+        else 0.1 * marginal.sizes()[min(position, top.psi.size - 1)]
+    )
+    start = _off_the_boundary(marginal, top, fit, scale) if fit.at_boundary else top
+
+    # Distances from the estimate, each with the root of its deviance.
+    inside, outside = (0.0, 0.0), None
+    distance, room = goal * scale, abs(edge - estimate)
+    for _ in range(_ATTEMPTS):
+        distance = min(distance, inside[0] + 0.8 * (room - inside[0]))
+        stiffness = _STIFFNESS * (goal / min(distance, 5 * (room - distance))) ** 2
+        # Aim past the wanted point by as much as the profile will pull back.
+        aim = distance + goal**2 / distance / stiffness
+        climb = Climb(
+            marginal, start, Monitor(100), Tether(position, estimate + side * aim, stiffness)
+        )
+        climb.run(1e-5, rtol, "profile")
+        reached = side * (marginal.reported(climb.point.psi[0])[0][position] - estimate)
+        root = math.sqrt(max(2 * (top.logliks.sum() - climb.point.logliks.sum()), 0))
+        if abs(root - goal) < 5e-3:
+            return estimate + side * reached * goal / root
+        if root < goal:
+            if room - reached < 2e-3 * room or reached > 1e3 * scale:
+                return edge
+            inside, start = (reached, root), climb.point
+        else:
+            outside = (reached, root)
+        if outside is None:
+            distance = max(reached, 0.5 * distance) * min(goal / max(root, 1e-3), 3)
+        else:
+            distance = inside[0] + (outside[0] - inside[0]) * (goal - inside[1]) / (
+                outside[1] - inside[1]
+            )
+    return math.nan
+
+
+def _off_the_boundary(marginal: Marginal, top: Point, fit: Fit, scale: float) -> Point:
+    """At a boundary the gradient vanishes by symmetry, so a search must start a little inside."""
+    psi, q, variances = top.psi.copy(), marginal.q, marginal.variances
+    least = 0.02 * marginal.sizes()[q:]
+    on_diagonal = variances.rows == variances.columns
+    psi[0, q:] = np.where(on_diagonal, np.maximum(psi[0, q:], least), psi[0, q:])
+    for position, name in enumerate(marginal.problem.names):
+        if name in fit.at_boundary:
+            psi[0, position] = np.log(0.1 * scale)
+    return first_point(marginal, psi, top.mode, marginal.problem.rtol)

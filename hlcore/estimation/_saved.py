@@ -1,0 +1,205 @@
+"""Saved fits: a zip archive of one JSON document and plain .npy arrays. See docs/formats.md.
+
+Every later version must open what this one writes. A change of content needs a new FORMAT, and a
+step in `load` that brings the older documents up to it.
+"""
+
+import io
+import json
+import math
+import zipfile
+import zlib
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from hlcore._arrays import Array
+from hlcore._errors import InputError
+from hlcore._files import FilePath, read_bytes, write_atomically
+from hlcore.data._binding import bind
+from hlcore.data._dataset import Covariate, Dataset, Doses
+from hlcore.estimation._monitor import Progress
+from hlcore.estimation._result import Correction, Fit
+from hlcore.estimation._settings import Settings
+from hlcore.model._model import Model
+
+FORMAT = 1
+MAX_SAVED_BYTES = 8 << 30
+_KIND = "hlcore fit"
+_DOCUMENT = "fit.json"
+_DATA_ARRAYS = (
+    "subject",
+    "time",
+    "observable",
+    "value",
+    "censored",
+    "line",
+    "far_end",
+    "lower_limit",
+    "upper_limit",
+)
+_DATA_FACTS = (
+    "ids",
+    "observables",
+    "compartments",
+    "carry",
+    "line_word",
+    "roles",
+    "skipped",
+    "notes",
+    "redraws",
+)
+_FIT_FACTS = ("converged", "message", "at_boundary", "unidentified", "notes", "seed", "version")
+_FIT_ARRAYS = ("covariance", "random_effects", "influence")
+
+
+def save(fit: Fit, path: FilePath) -> None:
+    data, names = fit.data, list(fit.estimates)
+    arrays: dict[str, Any] = {f"data/{name}": getattr(data, name) for name in _DATA_ARRAYS}
+    arrays |= {
+        f"data/covariates/{k}": covariate.values
+        for k, covariate in enumerate(data.covariates.values())
+    }
+    arrays |= {
+        f"data/doses/{name}": column
+        for name, column in (data.doses._asdict() if data.doses else {}).items()
+    }
+    arrays |= {name: getattr(fit, f"_{name}") for name in _FIT_ARRAYS}
+    arrays |= {
+        "estimates": list(fit.estimates.values()),
+        "std_errors": list(fit.std_errors.values()),
+    }
+    arrays["history"] = [
+        [step.loglik, *(step.estimates.get(k, math.nan) for k in names)] for step in fit._history
+    ]
+    document = {
+        "kind": _KIND,
+        "format": FORMAT,
+        "model": fit.model.to_dict(),
+        "settings": asdict(fit.settings),
+        "names": names,
+        "loglik": fit.loglik,
+        **{name: getattr(fit, name) for name in _FIT_FACTS},
+        "phases": [step.phase for step in fit._history],
+        "data": {name: getattr(data, name) for name in _DATA_FACTS},
+        "covariates": {name: covariate.levels for name, covariate in data.covariates.items()},
+        "corrected": None,
+    }
+    if (correction := fit.corrected) is not None:
+        document["corrected"] = {
+            name: getattr(correction, name) for name in ("failures", "redraws", "seed", "notes")
+        }
+        arrays["corrected/samples"] = correction.samples
+        arrays |= {
+            f"corrected/{k}": list(getattr(correction, k).values())
+            for k in ("estimates", "std_errors")
+        }
+
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr(_DOCUMENT, json.dumps(document, indent=1))
+        for name, array in arrays.items():
+            if array is not None:
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    np.save(member, np.asarray(array), allow_pickle=False)
+    write_atomically(path, content.getvalue())
+
+
+def load(path: FilePath) -> Fit:
+    """Open a file that `Fit.save` wrote. Nothing in it is run as code."""
+    content = read_bytes(path, MAX_SAVED_BYTES, InputError)
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            if sum(entry.file_size for entry in archive.infolist()) > MAX_SAVED_BYTES:
+                raise ValueError(f"it unpacks to more than {MAX_SAVED_BYTES >> 30} GiB")
+            document = json.loads(archive.read(_DOCUMENT))
+            if document["kind"] != _KIND:
+                raise ValueError(f"it is a {document['kind']}")
+            if document["format"] <= FORMAT:
+                arrays = {
+                    name.removesuffix(".npy"): np.load(
+                        io.BytesIO(archive.read(name)), allow_pickle=False
+                    )
+                    for name in archive.namelist()
+                    if name.endswith(".npy")
+                }
+                return _rebuilt(document, arrays)
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        LookupError,
+        RuntimeError,
+        TypeError,
+        ValueError,
+    ) as cause:
+        raise InputError(
+            f"{path} is not a saved fit, or is truncated or damaged ({cause})."
+        ) from None
+    raise InputError(
+        f"{path} has format {document['format']}, from hlcore {document.get('version')}, and this version "
+        f"reads formats up to {FORMAT}. Upgrade hlcore."
+    )
+
+
+def _rebuilt(document: Mapping[str, Any], arrays: Mapping[str, Array]) -> Fit:
+    def facts(source: Mapping[str, Any], keys: tuple[str, ...]) -> dict[str, Any]:
+        return {
+            key: tuple(source[key]) if isinstance(source[key], list) else source[key]
+            for key in keys
+        }
+
+    def by_name(values: Array) -> dict[str, float]:
+        return dict(zip(document["names"], values.tolist(), strict=True))
+
+    model = Model.from_dict(document["model"])
+    columns: dict[str, Any] = {name: arrays.get(f"data/{name}") for name in _DATA_ARRAYS}
+    data = Dataset(
+        **facts(document["data"], _DATA_FACTS),
+        **columns,
+        covariates={
+            name: Covariate(arrays[f"data/covariates/{k}"], tuple(levels))
+            for k, (name, levels) in enumerate(document["covariates"].items())
+        },
+        doses=Doses(*(arrays[f"data/doses/{k}"] for k in Doses._fields))
+        if "data/doses/amount" in arrays
+        else None,
+    )
+    data.check_structure()
+    bind(model, data)
+    correction = None
+    if (saved := document["corrected"]) is not None:
+        correction = Correction(
+            estimates=by_name(arrays["corrected/estimates"]),
+            std_errors=by_name(arrays["corrected/std_errors"]),
+            samples=arrays["corrected/samples"],
+            failures={int(replica): cause for replica, cause in saved["failures"].items()},
+            **facts(saved, ("redraws", "seed", "notes")),
+        )
+    history = tuple(
+        Progress(
+            phase,
+            number,
+            float(row[0]),
+            {k: v for k, v in by_name(row[1:]).items() if not math.isnan(v)},
+        )
+        for number, (phase, row) in enumerate(
+            zip(document["phases"], arrays["history"], strict=True)
+        )
+    )
+    return Fit(
+        model=model,
+        data=data,
+        settings=Settings(**document["settings"]),
+        loglik=document["loglik"],
+        estimates=by_name(arrays["estimates"]),
+        std_errors=by_name(arrays["std_errors"]),
+        corrected=correction,
+        **facts(document, _FIT_FACTS),
+        _covariance=arrays["covariance"],
+        _random_effects=arrays["random_effects"],
+        _influence=arrays["influence"],
+        _history=history,
+    )

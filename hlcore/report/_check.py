@@ -1,0 +1,53 @@
+"""What was understood of the data, and whether the starting predictions are of their size."""
+
+import numpy as np
+
+from hlcore._arrays import Array
+from hlcore._errors import counted
+from hlcore.data._binding import bind
+from hlcore.data._dataset import Dataset
+from hlcore.data._describe import describe
+from hlcore.estimation._fit import model_cautions
+from hlcore.kernel._kernel import Kernel
+from hlcore.kernel._solver import Solver
+from hlcore.kernel._threads import thread_count
+from hlcore.model._model import Model
+from hlcore.simulation._solve import in_data_units
+
+_ORDERS_APART = 1.5
+
+
+def check_data(model: Model, data: Dataset) -> str:
+    """The text that `hlcore check` prints: columns, counts, skipped rows and any warnings."""
+    model, data = bind(model, data)
+    kernel = Kernel(in_data_units(model), data, Solver(), thread_count(None))
+    batch = kernel.predict(kernel.typical_locals(model), kernel.subjects)
+    warnings = model_cautions(kernel)
+    predicted, values = batch.predictions[:, 0], data.value[data.observed]
+    if len(failed := np.flatnonzero(batch.status)):
+        warnings.append(
+            f"At the starting values {counted(len(failed), 'subject')} cannot be solved: for subject "
+            f"{data.ids[failed[0]]}, {batch.cause(failed[0])}. A fit will look for a start nearby."
+        )
+    for position, name in enumerate(data.observables):
+        mine = (
+            (kernel.schedule.output == position)
+            & (data.censored[data.observed] == 0)
+            & np.isfinite(predicted)
+        )
+        if mine.any() and (gap := _orders_apart(model, position, values[mine], predicted[mine])):
+            warnings.append(f"{name}: {gap} Check the units, the doses and the starting values.")
+    return "\n\n".join([describe(data), *(f"Warning: {warning}" for warning in warnings)])
+
+
+def _orders_apart(model: Model, position: int, values: Array, predicted: Array) -> str | None:
+    # The upper quartile, because decay curves end near 0 in any unit.
+    seen, expected = np.quantile(values, 0.75), np.quantile(predicted, 0.75)
+    comparison = f"the data are about {seen:.3g}, and the starting predictions about {expected:.3g}"
+    graph, name = model._system.graph, list(model.observations)[position]
+    operation = graph.operation[model._system.predictions[position]]
+    if model.observations[name].transform is None and operation in ("log", "log10"):
+        orders = abs(seen - expected) / (np.log(10) if operation == "log" else 1)
+        return f"{comparison}, on a log scale." if orders > _ORDERS_APART else None
+    low, high = sorted(np.abs([seen, expected]))
+    return f"{comparison}." if high > 10**_ORDERS_APART * low else None

@@ -1,0 +1,196 @@
+"""Smooth curves of the observables and the states, for subjects and for arms."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from hlcore import _checks as check
+from hlcore._arrays import Array, run_starts
+from hlcore._errors import InputError, suggestion
+from hlcore._random import Seed, as_seed, stream
+from hlcore.data._binding import covariate_values
+from hlcore.data._dataset import Dataset
+from hlcore.estimation._result import Fit
+from hlcore.estimation._subjects import individual_locals
+from hlcore.kernel._kernel import Kernel
+from hlcore.kernel._threads import thread_count
+from hlcore.model._model import Model
+from hlcore.report._draws import band, best_model, draw_coefficients
+from hlcore.report._groups import group_subjects
+from hlcore.simulation._solve import in_data_units
+
+_SUBJECTS_IN_ARM = 15  # whose typical curves stand for an arm
+
+
+def curve_names(model: Model) -> list[str]:
+    """The observables, then the states. A state that shares an observable's name is told apart."""
+    return [
+        *model.observations,
+        *(f"{name} (state)" if name in model.observations else name for name in model.states),
+    ]
+
+
+def curve_kernel(fit: Fit, model: Model, data: Dataset) -> Kernel:
+    return Kernel(in_data_units(model), data, fit.settings.solver, thread_count(None))
+
+
+def trace(kernel: Kernel, locals: Array) -> Array:
+    """[draws, subjects, locals] -> [draws, points, curve names], where each point observes everything."""
+    batch = kernel.predict(locals, np.tile(kernel.subjects, len(locals)), with_states=True)
+    shape = (
+        len(locals),
+        kernel.data.n_observations // len(kernel.model.observations),
+        len(kernel.model.observations),
+    )
+    states = batch.states.reshape(*shape, len(kernel.model.states))[:, :, 0]
+    curves = np.concatenate([batch.predictions.reshape(shape), states], axis=2)
+    return np.where(np.isfinite(curves), curves, np.nan)
+
+
+def on_grid(data: Dataset, subjects: Sequence[int], grid: Array | int) -> Dataset:
+    """These subjects' histories, observed in full on a grid of times, or of so many points.
+
+    A grid of times is laid over the first occasion alone. Points cover each occasion's own span.
+    """
+    opens = run_starts(data.subject) | (False if data.doses is None else data.doses.reset)
+    occasion, outputs = np.cumsum(opens), len(data.observables)
+    sources, times, observables = [], [], []
+    for subject in subjects:
+        mine = np.arange(*np.searchsorted(data.subject, [subject, subject + 1]))
+        for number, rows in enumerate(np.split(mine, np.flatnonzero(np.diff(occasion[mine])) + 1)):
+            own = data.time[rows]
+            if isinstance(grid, int):
+                points = np.union1d(
+                    np.linspace(own[0] if number else min(own[0], 0), own[-1], grid), own
+                )
+            elif number:
+                break
+            else:
+                points = grid
+            # A point takes the covariates of the row that is in force, and follows it at a tie.
+            side = "right" if data.carry == "forward" else "left"
+            in_force = np.clip(
+                np.searchsorted(own, points, side) - (side == "right"), 0, len(own) - 1
+            )
+            time = np.concatenate([own, np.repeat(points, outputs)])
+            order = np.argsort(time, kind="stable")
+            sources.append(np.concatenate([rows, np.repeat(rows[in_force], outputs)])[order])
+            observables.append(
+                np.concatenate([np.full(len(own), -1), np.tile(np.arange(outputs), len(points))])[
+                    order
+                ]
+            )
+            times.append(time[order])
+    taken, observable = (
+        data.take(np.concatenate(sources)),
+        np.concatenate(observables).astype(np.int32),
+    )
+    doses = taken.doses and taken.doses._replace(
+        amount=taken.doses.amount * (observable < 0), reset=taken.doses.reset & (observable < 0)
+    )
+    return replace(taken, time=np.concatenate(times), observable=observable, doses=doses)
+
+
+def subject_positions(data: Dataset, ids: Sequence[object]) -> list[int]:
+    known = {name: position for position, name in enumerate(data.ids)}
+    for name in ids:
+        if str(name) not in known:
+            raise InputError(f"There is no subject {str(name)!r}. {suggestion(name, data.ids)}")
+    return [known[str(name)] for name in ids]
+
+
+def subject_curves(
+    fit: Fit, subjects: Sequence[str] | None = None, points: int = 120
+) -> pd.DataFrame:
+    """The `individual` and `population` curves of every observable and state, in the data's units.
+
+    `treated` says whether a treatment effect is on. Without `subjects`, all are given.
+    """
+    data = check.instance(fit, "fit", Fit).data
+    ids = (
+        data.ids
+        if subjects is None
+        else [subjects]
+        if isinstance(subjects, str | int)
+        else subjects
+    )
+    if not (chosen := sorted(set(subject_positions(data, ids)))):
+        raise InputError("Give at least one subject.")
+    grid = on_grid(data, chosen, check.whole(points, "points", 2))
+    kernel, effects = curve_kernel(fit, fit.model, grid), fit._random_effects[chosen]
+    individual, population = trace(
+        kernel, np.array([individual_locals(kernel, b) for b in (effects, 0 * effects)])
+    )
+    rows, names = np.flatnonzero(grid.observable == 0), curve_names(fit.model)
+    return pd.DataFrame(
+        {
+            "id": np.repeat(np.array(grid.ids, dtype=object)[grid.subject[rows]], len(names)),
+            "time": np.repeat(grid.time[rows], len(names)),
+            "name": np.tile(np.array(names, dtype=object), len(rows)),
+            "individual": individual.ravel(),
+            "population": population.ravel(),
+            "treated": np.repeat(_is_treated(fit.model, grid)[rows], len(names)),
+        }
+    )
+
+
+def _is_treated(model: Model, data: Dataset) -> Array:
+    treated = np.zeros(len(data.time), dtype=bool)
+    for parameter in model.parameters.values():
+        for name, effect in parameter.effects.items():
+            if effect.treatment:
+                treated |= (
+                    name not in model._covariates
+                    or covariate_values(data, name, model._covariates[name]) != 0
+                )
+    return treated & (data.time >= 0)
+
+
+def population_curves(
+    fit: Fit,
+    by: str | None = None,
+    level: float = 0.95,
+    *,
+    points: int = 100,
+    draws: int = 200,
+    seed: Seed = 0,
+) -> pd.DataFrame:
+    """The typical curve of every observable and state in each arm, with a confidence band.
+
+    A typical curve has no random effect. Where an arm's subjects differ in covariates or doses,
+    it is the median over up to 15 of them. The band comes from `draws` of the estimates.
+    """
+    data, generator = check.instance(fit, "fit", Fit).data, stream(as_seed(seed), "curves")
+    groups, model, names = group_subjects(fit, by), best_model(fit), curve_names(fit.model)
+    check.fraction(level, "level")
+    times = np.linspace(
+        min(data.time.min(), 0),
+        np.quantile(data.time[data.observed], 0.99),
+        check.whole(points, "points", 2),
+    )
+    parts = []
+    for position, label in enumerate(groups.labels):
+        members = np.flatnonzero(groups.of_subject == position)
+        chosen = np.unique(members[np.linspace(0, len(members) - 1, _SUBJECTS_IN_ARM).astype(int)])
+        kernel = curve_kernel(fit, model, on_grid(data, chosen.tolist(), times))
+        drawn = kernel.layout.locals_at(
+            draw_coefficients(fit, kernel, check.whole(draws, "draws", 2), generator)
+        )
+        curves = trace(kernel, np.concatenate([kernel.typical_locals(model)[None], drawn]))
+        by_subject = curves.reshape(len(curves), len(chosen), len(times), len(names))
+        medians = band(np.swapaxes(by_subject, 0, 1), 0.0)[0]
+        lower, upper = band(medians[1:], level)
+        columns = {
+            "group": label,
+            "time": np.repeat(times, len(names)),
+            "name": np.tile(np.array(names, dtype=object), len(times)),
+        }
+        parts.append(
+            pd.DataFrame(
+                columns
+                | {"estimate": medians[0].ravel(), "lower": lower.ravel(), "upper": upper.ravel()}
+            )
+        )
+    return pd.concat(parts, ignore_index=True)

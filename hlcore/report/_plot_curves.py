@@ -1,0 +1,200 @@
+"""Figures of curves over time. Each takes `ax` (axes, or a Figure to fill) and returns its axes."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hlcore import _checks as check
+from hlcore._arrays import Array, run_starts
+from hlcore._errors import InputError
+from hlcore.estimation._result import Fit
+from hlcore.estimation._subjects import observations
+from hlcore.report import _style as style
+from hlcore.report._curves import curve_names, population_curves, subject_curves
+from hlcore.report._style import BLUE, GREY, VERMILION
+from hlcore.report._vpc import PERCENTILES, vpc
+
+
+def plot_subjects(
+    fit: Fit,
+    name: str | None = None,
+    *,
+    page: int = 1,
+    per_page: int = 12,
+    subjects: Sequence[str] | None = None,
+    ax: Any = None,
+) -> Array:
+    """A page of subjects with their data and curves, for an observable (by default the first) or a state."""
+    model = check.instance(fit, "fit", Fit).model
+    name = check.choice(name or curve_names(model)[0], "observable or state", curve_names(model))
+    ids = (
+        fit.data.ids
+        if subjects is None
+        else [subjects]
+        if isinstance(subjects, str)
+        else [str(k) for k in subjects]
+    )
+    pages = math.ceil(len(ids) / check.whole(per_page, "per_page", 1))
+    if check.whole(page, "page", 1) > pages:
+        raise InputError(f"There is no page {page}: the last is {pages}.")
+    ids = ids[(page - 1) * per_page : page * per_page]
+    curves, points = (
+        subject_curves(fit, ids).query("name == @name"),
+        observations(fit).query("observable == @name"),
+    )
+    points = points[points["id"].isin(ids)]
+    shown = np.concatenate([points["value"], curves["individual"]])
+    axes, entries = style.panels(ax, len(ids), 4), {}
+    for position, (panel, subject) in enumerate(zip(axes, ids, strict=True)):
+        curve, own = curves[curves["id"] == subject], points[points["id"] == subject]
+        entries |= _shade_treatment(panel, curve)
+        restarts = np.flatnonzero(np.diff(curve["time"]) < 0) + 1
+        for column, line in (
+            ("population", {"color": GREY, "linestyle": "--", "linewidth": 1}),
+            ("individual", {"color": BLUE}),
+        ):
+            (entries[column],) = panel.plot(
+                *(np.insert(curve[k].to_numpy(), restarts, np.nan) for k in ("time", column)),
+                **line,
+            )
+        entries |= style.scatter_values(panel, own["time"], own["value"], own["censored"], "black")
+        style.scale_values(panel, model, name, shown)
+        _keep_data_in_view(panel, points["value"])
+        style.label(
+            panel,
+            x=style.time_label(model) if position >= len(ids) - 4 else None,
+            y=style.value_label(model, name) if position % 4 == 0 else None,
+            title=style.plain(f"subject {subject}"),
+        )
+    style.legend(axes, entries)
+    return axes
+
+
+def _shade_treatment(panel: Any, curve: pd.DataFrame) -> dict[str, Any]:
+    time, treated = curve["time"].to_numpy(), curve["treated"].to_numpy()
+    starts = np.flatnonzero(run_starts(treated))
+    spans = [
+        panel.axvspan(time[start], time[end], color=style.SHADE, linewidth=0, zorder=0)
+        for start, end in zip(starts, [*starts[1:], -1], strict=True)
+        if treated[start]
+    ]
+    return {"on treatment": spans[0]} if spans else {}
+
+
+def _keep_data_in_view(panel: Any, values: Any) -> None:
+    """A curve that falls far below the limit must not squeeze the data into a strip."""
+    positive = np.asarray(values)[np.asarray(values) > 0]
+    if panel.get_yscale() == "log" and positive.size:
+        lowest, highest = panel.get_ylim()
+        if lowest < positive.min() / 30:
+            panel.set_ylim(
+                positive.min() / 30, min(highest, 3 * max(positive.max(), panel.dataLim.y1))
+            )
+
+
+def plot_population(
+    fit: Fit,
+    names: Sequence[str] | None = None,
+    by: str | None = None,
+    level: float = 0.95,
+    *,
+    ax: Any = None,
+) -> Array:
+    """Each arm's typical curve with its confidence band, for `names` or else all observables and states."""
+    curves, model = population_curves(fit, by, level), fit.model
+    wanted = (
+        curve_names(model) if names is None else [names] if isinstance(names, str) else list(names)
+    )
+    for name in wanted:
+        check.choice(name, "observable or state", curve_names(model))
+    axes, entries = style.panels(ax, len(wanted)), {}
+    for panel, name in zip(axes, wanted, strict=True):
+        mine = curves[curves["name"] == name]
+        for (group, curve), colour, line in zip(
+            mine.groupby("group", sort=False), style.PALETTE, style.LINES, strict=False
+        ):
+            panel.fill_between(
+                curve["time"], curve["lower"], curve["upper"], color=colour, alpha=0.2, linewidth=0
+            )
+            (entries[group],) = panel.plot(
+                curve["time"], curve["estimate"], color=colour, linestyle=line
+            )
+        style.scale_values(panel, model, name, mine["estimate"])
+        style.label(
+            panel,
+            style.time_label(model),
+            style.value_label(model, name),
+            None if name in model.observations else "state",
+        )
+    style.legend(axes, entries if len(entries) > 1 else {})
+    return axes
+
+
+def plot_vpc(
+    fit: Fit,
+    name: str | None = None,
+    by: str | None = None,
+    *,
+    table: pd.DataFrame | None = None,
+    ax: Any = None,
+) -> Array:
+    """The visual predictive check of one observable, by arm, with the fraction censored below it.
+
+    `table` is a result of `vpc`, for other settings or to draw several observables from one run.
+    """
+    model = check.instance(fit, "fit", Fit).model
+    name = check.choice(name or next(iter(model.observations)), "observable", model.observations)
+    table = (vpc(fit, by) if table is None else table).query("observable == @name")
+    groups = list(table.groupby("group", sort=False))
+    is_fraction = table["statistic"] == "censored"
+    has_censoring = bool(table.loc[is_fraction, ["observed", "upper"]].to_numpy().any())
+    axes, entries = style.panels(ax, len(groups) * (1 + has_censoring), len(groups)), {}
+    values = table.loc[~is_fraction, ["observed", "lower", "upper"]].to_numpy().ravel()
+    for position, (group, rows) in enumerate(groups):
+        panel = axes[position]
+        for percent in PERCENTILES:
+            is_median = percent == 50
+            band, line = _compare(
+                panel,
+                rows[rows["statistic"] == f"p{percent}"],
+                VERMILION if is_median else BLUE,
+                is_median,
+            )
+            which = "median" if is_median else f"{PERCENTILES[0]}th and {PERCENTILES[-1]}th"
+            entries |= {f"observed {which}": line, f"simulated {which}": band}
+        style.scale_values(panel, model, name, values)
+        if position:
+            panel.sharey(axes[0])
+            panel.autoscale(axis="y")
+        style.label(
+            panel,
+            None if has_censoring else style.time_label(model),
+            style.value_label(model, name),
+            style.plain(group),
+        )
+        if has_censoring:
+            below = axes[len(groups) + position]
+            _compare(below, rows[rows["statistic"] == "censored"], GREY, True)
+            below.set_ylim(-0.03, 1.03)
+            style.label(below, style.time_label(model), "fraction censored")
+    _keep_data_in_view(axes[0], table.loc[~is_fraction, "observed"].dropna())
+    style.legend(axes, entries)
+    return axes
+
+
+def _compare(panel: Any, rows: pd.DataFrame, colour: str, is_solid: bool) -> tuple[Any, Any]:
+    band = panel.fill_between(
+        rows["time"], rows["lower"], rows["upper"], color=colour, alpha=0.25, linewidth=0
+    )
+    (line,) = panel.plot(
+        rows["time"],
+        rows["observed"],
+        "o-" if is_solid else "s--",
+        color="black",
+        markersize=3,
+        linewidth=1.1,
+    )
+    return band, line

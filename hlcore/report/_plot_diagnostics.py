@@ -1,0 +1,188 @@
+"""Figures that check a fit. Each takes `ax` (axes, or a Figure to fill) and returns its axes."""
+
+from collections.abc import Sequence
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hlcore import _checks as check
+from hlcore._arrays import Array
+from hlcore.estimation._result import Fit
+from hlcore.report import _style as style
+from hlcore.report._groups import MAX_GROUPS
+from hlcore.report._residuals import residuals
+from hlcore.report._style import BLUE, GREY, VERMILION
+from hlcore.report._subject_tables import influence, random_effects
+
+_MOST_COVARIATES = 4
+_MOST_SUBJECTS = 15
+
+
+def plot_observed(fit: Fit, *, table: pd.DataFrame | None = None, ax: Any = None) -> Array:
+    """Observed against population and individual predictions. `table` is a result of `residuals`."""
+    table = residuals(fit, 10) if table is None else table
+    axes, entries = (
+        style.panels(
+            ax, 2 * len(fit.model.observations), 4 if len(fit.model.observations) == 2 else 2
+        ),
+        {},
+    )
+    for pair, name in zip(axes.reshape(-1, 2), fit.model.observations, strict=True):
+        rows = table[table["observable"] == name]
+        for panel, kind in zip(pair, ("population", "individual"), strict=True):
+            entries |= style.scatter_values(panel, rows[kind], rows["observed"], rows["censored"])
+            panel.axline((rows["observed"].mean(),) * 2, slope=1, color="black", linewidth=1)
+            style.label(
+                panel,
+                f"{kind} prediction",
+                "observed",
+                style.value_label(fit.model, name, transformed=True),
+            )
+    style.legend(axes, entries if len(entries) > 1 else {})
+    return axes
+
+
+def plot_residuals(fit: Fit, *, table: pd.DataFrame | None = None, ax: Any = None) -> Array:
+    """Weighted residuals and NPDE against time and prediction. `table` is a result of `residuals`."""
+    table, model = residuals(fit) if table is None else table, fit.model
+    layout = (("iwres", "time"), ("iwres", "individual"), ("npde", "time"), ("npde", "population"))
+    axes, entries = style.panels(ax, len(layout) * len(model.observations), len(layout)), {}
+    for row, name in zip(axes.reshape(-1, len(layout)), model.observations, strict=True):
+        rows = table[table["observable"] == name]
+        for panel, (residual, against) in zip(row, layout, strict=True):
+            points = style.scatter_values(panel, rows[against], rows[residual], rows["censored"])
+            entries |= {
+                text if text == "observed" else f"drawn {text}": mark
+                for text, mark in points.items()
+            }
+            for height in (-1.96, 0, 1.96):
+                panel.axhline(height, color=GREY, linewidth=0.7, linestyle=":" if height else "-")
+            entries["mean in bins"] = _binned_mean(panel, rows[against], rows[residual])
+            x = style.time_label(model) if against == "time" else f"{against} prediction"
+            style.label(
+                panel, x, residual.upper(), style.value_label(model, name, transformed=True)
+            )
+    style.legend(axes, entries)
+    return axes
+
+
+def _binned_mean(panel: Any, x: pd.Series, y: pd.Series) -> Any:
+    points = pd.DataFrame({"x": x, "y": y})[np.isfinite(x) & np.isfinite(y)]
+    bins = np.ceil(points["x"].rank(pct=True) * np.clip(len(points) // 12, 1, 10))
+    means = points.groupby(bins).mean()
+    return panel.plot(means["x"], means["y"], color="black", linewidth=1.4)[0]
+
+
+def plot_random_effects(
+    fit: Fit, covariates: Sequence[str] | None = None, *, ax: Any = None
+) -> Array:
+    """Each random effect against its normal distribution, and against covariates at baseline.
+
+    By default these are up to four that differ between subjects, those in the model first.
+    """
+    table = random_effects(fit)
+    columns = (
+        _informative(fit, table)
+        if covariates is None
+        else [covariates]
+        if isinstance(covariates, str)
+        else covariates
+    )
+    for column in columns:
+        check.choice(column, "column", fit.data.covariates)
+    effects = fit.model.random_effects
+    axes = style.panels(ax, len(effects) * (1 + len(columns)), 1 + len(columns) if columns else 3)
+    quantiles = np.array([NormalDist().inv_cdf((k + 0.5) / len(table)) for k in range(len(table))])
+    uncensored = np.zeros(len(table))
+    for (first, *others), name in zip(axes.reshape(len(effects), -1), effects, strict=True):
+        modes, tau = table[f"b_{name}"], fit.model.parameters[name].tau or 0.0
+        style.scatter_values(first, quantiles, np.sort(modes), uncensored)
+        (line,) = first.plot(quantiles, tau * quantiles, color="black", linewidth=1)
+        style.label(first, "normal quantile", f"random effect on {style.plain(name)}")
+        for panel, column in zip(others, columns, strict=True):
+            values = table[column]
+            if values.nunique() <= MAX_GROUPS or values.dtype.kind != "f":
+                codes, levels = pd.factorize(values, sort=True)
+                jitter = np.random.default_rng(0).uniform(-0.15, 0.15, len(codes))
+                style.scatter_values(
+                    panel, np.where(codes < 0, np.nan, codes + jitter), modes, uncensored
+                )
+                means = modes.groupby(codes).mean().drop(-1, errors="ignore")
+                panel.plot(
+                    means.index, means, "_", color="black", markersize=22, markeredgewidth=1.6
+                )
+                texts = [
+                    style.plain(level if isinstance(level, str) else f"{level:g}")
+                    for level in levels
+                ]
+                crowded = sum(map(len, texts)) > 28
+                panel.set_xticks(
+                    range(len(levels)),
+                    texts,
+                    **({"rotation": 25, "ha": "right"} if crowded else {}),
+                )
+                panel.set_xlim(-0.6, len(levels) - 0.4)
+            else:
+                style.scatter_values(panel, values, modes, uncensored)
+                _binned_mean(panel, values, modes)
+            panel.axhline(0, color=GREY, linewidth=0.7)
+            style.label(panel, style.plain(column))
+    style.legend(axes, {"normal with SD tau, or mean": line})
+    return axes
+
+
+def _informative(fit: Fit, table: pd.DataFrame) -> list[str]:
+    used = {use.column for use in fit.model._columns}
+    chosen: list[str] = []
+    for column in sorted(fit.data.covariates, key=lambda name: name not in used):
+        count = table[column].nunique()
+        repeats = any(
+            count
+            == table[other].nunique()
+            == len(table[[column, other]].drop_duplicates())
+            <= MAX_GROUPS
+            for other in chosen
+        )
+        if count > 1 and not repeats and (table[column].dtype.kind == "f" or count <= MAX_GROUPS):
+            chosen.append(column)
+    return chosen[:_MOST_COVARIATES]
+
+
+def plot_influence(fit: Fit, *, ax: Any = None) -> Array:
+    """The fifteen subjects that move the estimates most."""
+    table = influence(fit)
+    top, axes = table.head(_MOST_SUBJECTS), style.panels(ax, 1)
+    _bars(axes[0], top.index, top["distance"], top["influential"])
+    line = axes[0].axvline(4 * table["distance"].mean(), color="black", linestyle="--", linewidth=1)
+    style.label(axes[0], "Cook's distance", "subject")
+    style.legend(axes, {"four times the mean": line})
+    return axes
+
+
+def plot_identifiability(table: pd.DataFrame, *, ax: Any = None) -> Array:
+    """The expected standard errors, from a result of `identifiability`."""
+    check.instance(table, "table", pd.DataFrame, "Pass what hlcore.identifiability returns.")
+    axes, errors = style.panels(ax, 1), table["std_error"]
+    _bars(axes[0], table.index, errors.fillna(0), table["status"] != "identified")
+    for position, (status, fix) in enumerate(zip(table["status"], table["fix"], strict=True)):
+        if status == "not identifiable":
+            axes[0].text(
+                0,
+                position,
+                f" {status}{': fix it' * fix}",
+                color=VERMILION,
+                va="center",
+                fontsize=9,
+            )
+    axes[0].set_xlim(left=0)
+    style.label(axes[0], "expected standard error")
+    return axes
+
+
+def _bars(panel: Any, names: Any, lengths: Any, marked: Any) -> None:
+    positions = np.arange(len(names))
+    panel.barh(positions, lengths, color=np.where(marked, VERMILION, BLUE).tolist())
+    panel.set_yticks(positions, [style.plain(name) for name in names], fontsize=8)
+    panel.set_ylim(len(names) - 0.4, -0.6)

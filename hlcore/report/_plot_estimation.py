@@ -1,0 +1,114 @@
+"""Figures of the estimation. Each takes `ax` (axes, or a Figure to fill) and returns its axes."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hlcore import _checks as check
+from hlcore._arrays import Array
+from hlcore._errors import InputError
+from hlcore.estimation._result import Fit
+from hlcore.report import _style as style
+from hlcore.report._style import BLUE, GREY, VERMILION
+
+_PHASES = {
+    "start": "start",
+    "patient": "patient by patient",
+    "global": "global Marquardt",
+    "focei": "FOCEI",
+    "laplace": "Laplace",
+    "agq": "quadrature",
+    "newton": "Newton",
+}
+_MARKERS = "osD^vPX"
+
+
+def plot_history(fit: Fit, *, ax: Any = None) -> Array:
+    """The optimizer's path: the log-likelihood and each estimate, with the switches of phase."""
+    history = check.instance(fit, "fit", Fit).history()
+    series = [("log-likelihood", history.iloc[:, 1])] + [
+        (name, history[name]) for name in history.columns[2:]
+    ]
+    axes, entries = style.panels(ax, len(series), 4), {}
+    switches = history.index[history["phase"] != history["phase"].shift()][1:]
+    for panel, (name, values) in zip(axes, series, strict=True):
+        panel.plot(values, color=GREY, linewidth=0.8)
+        for (phase, text), colour, marker in zip(
+            _PHASES.items(), (GREY, *style.PALETTE), _MARKERS, strict=False
+        ):
+            if (mine := history["phase"] == phase).any():
+                (entries[text],) = panel.plot(values[mine], marker, color=colour, markersize=4)
+        for switch in switches:
+            panel.axvline(switch - 0.5, color=GREY, linestyle=":", linewidth=0.6)
+        panel.xaxis.get_major_locator().set_params(integer=True)
+        style.label(panel, "iteration", title=style.plain(name))
+    style.legend(axes, entries)
+    return axes
+
+
+def bootstrap_samples(fit: Fit) -> pd.DataFrame:
+    """Each bootstrap replica's estimates, and the `cause` where it failed."""
+    if (correction := check.instance(fit, "fit", Fit).corrected) is None:
+        raise InputError("This fit has no bootstrap. Run hlcore.bootstrap on it first.")
+    frame = pd.DataFrame(correction.samples, columns=list(fit.estimates), copy=True).rename_axis(
+        "replica"
+    )
+    return frame.assign(cause=[correction.failures.get(number, "") for number in frame.index])
+
+
+def plot_bootstrap(fit: Fit, *, ax: Any = None) -> Array:
+    """Each estimate's bootstrap distribution. The correction mirrors its mean about the estimate."""
+    samples, corrected = bootstrap_samples(fit), fit._best(True)[0]
+    axes, entries = style.panels(ax, len(fit.estimates), 4), {}
+    for panel, (name, estimate) in zip(axes, fit.estimates.items(), strict=True):
+        values = samples[name].dropna()
+        panel.hist(
+            values, bins=int(np.clip(len(values) ** 0.5 * 1.5, 3, 40)), color=BLUE, alpha=0.4
+        )
+        entries["estimate"] = panel.axvline(estimate, color="black")
+        entries["mean of the replicas"] = panel.axvline(values.mean(), color=BLUE, linestyle=":")
+        entries["corrected"] = panel.axvline(corrected[name], color=VERMILION, linestyle="--")
+        panel.locator_params(axis="x", nbins=4)
+        style.label(panel, style.plain(name), "replicas")
+    style.legend(axes, entries)
+    return axes
+
+
+def plot_tau_sweep(table: pd.DataFrame, *, ax: Any = None) -> Array:
+    """How each estimate and its interval move with the penalty, from a result of `tau_sweep`."""
+    check.instance(table, "table", pd.DataFrame, "Pass what hlcore.tau_sweep returns.")
+    groups = list(
+        table[table["converged"]].sort_values("tau", kind="stable").groupby("parameter", sort=False)
+    )
+    axes = style.panels(ax, len(groups), 4)
+    for panel, (name, rows) in zip(axes, groups, strict=True):
+        panel.fill_between(
+            rows["tau"], rows["lower"], rows["upper"], color=BLUE, alpha=0.2, linewidth=0
+        )
+        panel.plot(rows["tau"], rows["estimate"], "o-", color=BLUE, markersize=4)
+        style.label(panel, "tau", title=style.plain(name))
+    return axes
+
+
+def plot_power(table: pd.DataFrame, *, ax: Any = None) -> Array:
+    """Power against the number of subjects, with two Monte Carlo errors, from a result of `power_curve`."""
+    check.instance(table, "table", pd.DataFrame, "Pass what hlcore.power_curve returns.")
+    axes, entries = style.panels(ax, 1), {}
+    for position, (contrast, rows) in enumerate(
+        table.sort_values("n_subjects").groupby("contrast", sort=False)
+    ):
+        look = {
+            "color": style.PALETTE[position % 8],
+            "linestyle": style.LINES[position % 8],
+            "marker": "o",
+            "capsize": 3,
+        }
+        entries[contrast] = axes[0].errorbar(
+            rows["n_subjects"], rows["power"], 2 * rows["power_mcse"], **look
+        )
+    entries["80%"] = axes[0].axhline(0.8, color=GREY, linestyle=":", linewidth=1)
+    axes[0].set_ylim(0, 1.02)
+    style.label(axes[0], "subjects", "power")
+    style.legend(axes, entries)
+    return axes

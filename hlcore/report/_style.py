@@ -1,0 +1,155 @@
+"""What all figures share. Matplotlib is imported only when one is drawn."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from hlcore._arrays import Array
+from hlcore._errors import InputError
+from hlcore.model._model import Model
+
+# Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#F0E442")
+BLUE, VERMILION, GREEN = PALETTE[:3]
+GREY, SHADE = "#555555", "#E9E9E9"
+LINES = ("-", "--", "-.", ":") * 2
+PANEL_INCHES = (3.2, 2.5)
+SIZE_TO_FIT = "hlcore: size to fit"  # the label of a figure whose size `panels` may set
+_LONGEST_LABEL = 40
+
+
+def plain(text: object) -> str:
+    """A user's text, which Matplotlib must not read as mathematics."""
+    shown = "".join(character if character.isprintable() else " " for character in str(text))
+    shown = shown if len(shown) <= _LONGEST_LABEL else shown[: _LONGEST_LABEL - 3] + "..."
+    return shown.replace("$", r"\$")
+
+
+def panels(ax: Any, count: int, columns: int = 3) -> Array:
+    """`count` axes: those given, or a new grid in the given figure or in one of pyplot's."""
+    from matplotlib.figure import Figure, FigureBase
+
+    if not count:
+        raise InputError("There is nothing to draw.")
+    if ax is not None and not isinstance(ax, FigureBase):
+        axes = np.ravel(np.array(ax, dtype=object))
+        if len(axes) < count:
+            raise InputError(
+                f"This plot has {count} panels, and ax holds {len(axes)}. Pass more axes, or a Figure."
+            )
+        return axes[:count]
+    columns = min(columns, count)
+    rows = math.ceil(count / columns)
+    if ax is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(layout="constrained")
+    else:
+        figure = ax
+    if isinstance(figure, Figure) and (ax is None or figure.get_label() == SIZE_TO_FIT):
+        grow = 1.5 if columns == 1 else 1.25 if count == 2 else 1
+        figure.set_size_inches(
+            grow * PANEL_INCHES[0] * columns + 0.3, min(grow, 1.25) * PANEL_INCHES[1] * rows + 0.4
+        )
+    axes = np.array([figure.add_subplot(rows, columns, k + 1) for k in range(count)], dtype=object)
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.tick_params(labelsize=9)
+    return axes
+
+
+def label(panel: Any, x: str | None = None, y: str | None = None, title: str | None = None) -> None:
+    for text, setter in ((x, panel.set_xlabel), (y, panel.set_ylabel), (title, panel.set_title)):
+        if text is not None:
+            setter(text, fontsize=10)
+
+
+def legend(axes: Array, entries: Mapping[str, Any]) -> None:
+    """Above the panels where the figure makes room for it, and otherwise inside the first."""
+    if not entries:
+        return
+    figure = axes[0].figure
+    handles, labels = (
+        list(entries.values()),
+        [plain(f" {text}") for text in entries],
+    )  # a leading _ would hide one
+    if (
+        len(figure.axes) == len(axes)
+        and type(figure.get_layout_engine()).__name__ == "ConstrainedLayoutEngine"
+    ):
+        room = int(figure.bbox.width / figure.dpi / (0.6 + 0.075 * max(map(len, labels))))
+        figure.legend(
+            handles,
+            labels,
+            loc="outside upper center",
+            ncols=max(room, 1),
+            frameon=False,
+            fontsize=9,
+        )
+    else:
+        axes[0].legend(handles, labels, frameon=False, fontsize=8)
+
+
+def time_label(model: Model) -> str:
+    return _with_unit("time", model.data.time_unit)
+
+
+def value_label(model: Model, name: str, *, transformed: bool = False) -> str:
+    if (observation := model.observations.get(name)) is None:
+        return plain(name)
+    prefix = (
+        observation.transform.replace("_", " ") + " "
+        if transformed and observation.transform
+        else ""
+    )
+    return prefix + _with_unit(name, observation.unit)
+
+
+def _with_unit(name: str, unit: str | None) -> str:
+    return plain(name) + (f" ({plain(unit)})" if unit else "")
+
+
+def scale_values(panel: Any, model: Model, name: str, values: Any) -> None:
+    """A log axis for what is fitted on one, and for a state that spans many orders of magnitude."""
+    values = np.asarray(values, dtype=float)
+    values = values[np.isfinite(values)]
+    if name in model.observations:
+        is_log = model.observations[name].transform in ("log", "log10")
+    else:
+        is_log = values.size and 0 < values.min() < values.max() / 300
+    if is_log and (values > 0).any():
+        from matplotlib.ticker import NullFormatter
+
+        panel.set_yscale("log")
+        if values.max() > 10 * values[values > 0].min():
+            panel.yaxis.set_minor_formatter(NullFormatter())
+
+
+def scatter_values(panel: Any, x: Any, y: Any, censored: Any, colour: str = BLUE) -> dict[str, Any]:
+    """Points, with each censored one as a triangle that points to where its value lies."""
+    x, y, censored, handles = np.asarray(x), np.asarray(y), np.asarray(censored), {}
+    size, alpha = (4.5, 0.9) if len(x) < 100 else (3, 0.5) if len(x) < 3000 else (1.5, 0.15)
+    for side, marker, text in (
+        (0, "o", "observed"),
+        (1, "v", "below the limit"),
+        (-1, "^", "above the limit"),
+    ):
+        if (mine := censored == side).any():
+            style = {
+                "linestyle": "none",
+                "marker": marker,
+                "color": VERMILION if side else colour,
+                "markeredgewidth": 0,
+            }
+            panel.plot(
+                x[mine],
+                y[mine],
+                markersize=size * (1.4 if side else 1),
+                alpha=alpha,
+                rasterized=len(x) > 3000,
+                **style,
+            )
+            (handles[text],) = panel.plot([], [], markersize=6, **style)
+    return handles

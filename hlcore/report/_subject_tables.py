@@ -1,0 +1,45 @@
+"""Tables with a row for each subject: its influence, and its random effects beside its covariates."""
+
+import numpy as np
+import pandas as pd
+
+from hlcore import _checks as check
+from hlcore.estimation._result import Fit
+from hlcore.report._groups import at_baseline
+
+_TIMES_THE_MEAN = 4
+
+
+def influence(fit: Fit) -> pd.DataFrame:
+    """How much each subject moves the estimates, from its scores, the most influential first.
+
+    `change_<name>` is about how far an estimate would move without the subject, in standard
+    errors. `distance` is Cook's: the squared length of all those changes together. A subject is
+    `influential` at over four times the mean distance.
+    """
+    errors = np.array(list(check.instance(fit, "fit", Fit).std_errors.values()))
+    known = errors > 0
+    changes = -fit._influence[:, known] / errors[known]
+    correlation = fit._covariance[np.ix_(known, known)] / np.outer(errors[known], errors[known])
+    distance = np.full(len(changes), np.nan)
+    if known.any():
+        distance = np.einsum("na,ab,nb->n", changes, np.linalg.pinv(correlation, 1e-10), changes)
+    names = [
+        f"change_{name}" for name, is_known in zip(fit.estimates, known, strict=True) if is_known
+    ]
+    columns = {"distance": distance, "influential": distance > _TIMES_THE_MEAN * distance.mean()}
+    frame = pd.DataFrame(
+        columns | dict(zip(names, changes.T, strict=True)), index=pd.Index(fit.data.ids, name="id")
+    )
+    return frame.sort_values("distance", ascending=False, kind="stable")
+
+
+def random_effects(fit: Fit) -> pd.DataFrame:
+    """Each subject's modes `b_<name>`, beside every covariate that the data hold, at baseline."""
+    modes = zip(
+        check.instance(fit, "fit", Fit).model.random_effects, fit._random_effects.T, strict=True
+    )
+    columns = {f"b_{name}": values for name, values in modes}
+    for name in fit.data.covariates:
+        columns.setdefault(name, at_baseline(fit.data, name).to_numpy())
+    return pd.DataFrame(columns, index=pd.Index(fit.data.ids, name="id"), copy=True)

@@ -1,0 +1,106 @@
+"""The visual predictive check: the data's quantiles beside those of simulated trials."""
+
+import numpy as np
+import pandas as pd
+
+from hlcore import _checks as check
+from hlcore._arrays import Array
+from hlcore._random import Seed, as_seed, stream
+from hlcore.data._binding import untransformed
+from hlcore.estimation._result import Fit
+from hlcore.estimation._resume import problem_of
+from hlcore.report._draws import band, best_model
+from hlcore.report._groups import group_subjects
+from hlcore.simulation._simulate import Simulator
+
+PERCENTILES = (10, 50, 90)
+STATISTICS = (*(f"p{percent}" for percent in PERCENTILES), "censored")
+_VALUES_AT_ONCE = 2_000_000
+
+
+def vpc(
+    fit: Fit,
+    by: str | None = None,
+    level: float = 0.9,
+    *,
+    bins: int = 10,
+    simulations: int = 300,
+    seed: Seed = 0,
+    threads: int | None = None,
+) -> pd.DataFrame:
+    """For each arm, observable and bin of time: the 10th, 50th and 90th percentiles and the
+    fraction censored, `observed` and `simulated`, with the simulations' interval.
+
+    Percentiles are in the data's units. An observed one that falls among censored values is NaN.
+    """
+    problem, generator = problem_of(fit, threads), stream(as_seed(seed), "vpc")
+    check.fraction(level, "level")
+    check.whole(simulations, "simulations", 2)
+    data, groups, output = fit.data, group_subjects(fit, by), problem.kernel.schedule.output
+    time, group = data.time[data.observed], groups.of_subject[data.subject[data.observed]]
+    bin = np.zeros(len(time), dtype=int)
+    for position in np.unique(output):
+        bin[output == position] = _bin_numbers(
+            time[output == position], check.whole(bins, "bins", 1)
+        )
+    cells = pd.Series(time).groupby([group, output, bin]).indices
+
+    simulator, parts = Simulator(problem.kernel, best_model(fit)), []
+    size = max(_VALUES_AT_ONCE // len(time), 1)
+    for first in range(0, simulations, size):
+        drawn = simulator.draw([generator] * min(size, simulations - first))
+        parts.append(
+            [
+                _statistics(drawn.uncensored[:, rows], drawn.measured.censored[:, rows])
+                for rows in cells.values()
+            ]
+        )
+    simulated = np.concatenate(parts, axis=1)  # [cells, simulations, statistics]
+
+    (value,), (censored,), _ = problem.measured
+    table = []
+    for ((arm, position, _), rows), samples in zip(cells.items(), simulated, strict=True):
+        observed = _statistics(value[None, rows], censored[None, rows])[0]
+        below, above = (value[rows][censored[rows] == side] for side in (1, -1))
+        observed[:-1][
+            (observed[:-1] <= below.max(initial=-np.inf))
+            | (observed[:-1] >= above.min(initial=np.inf))
+        ] = np.nan
+        figures = np.vstack([observed, band(samples, 0.0)[0], band(samples, level)])
+        figures[:, :-1] = untransformed(
+            fit.model, np.full(len(PERCENTILES), position), figures[:, :-1]
+        )
+        cell = (
+            groups.labels[arm],
+            data.observables[position],
+            float(np.median(time[rows])),
+            len(rows),
+        )
+        table += [
+            (*cell, name, *column) for name, column in zip(STATISTICS, figures.T, strict=True)
+        ]
+    columns = [
+        "group",
+        "observable",
+        "time",
+        "count",
+        "statistic",
+        "observed",
+        "simulated",
+        "lower",
+        "upper",
+    ]
+    return pd.DataFrame(table, columns=columns)
+
+
+def _bin_numbers(times: Array, bins: int) -> Array:
+    """Each visit where they are few, and otherwise bins of about equal counts."""
+    distinct = np.unique(times)
+    if len(distinct) <= 1.5 * bins:
+        return np.searchsorted(distinct, times)
+    return np.searchsorted(np.unique(np.quantile(times, np.arange(1, bins) / bins)), times)
+
+
+def _statistics(values: Array, censored: Array) -> Array:
+    percentiles = np.percentile(values, PERCENTILES, axis=1, method="nearest")
+    return np.column_stack([*percentiles, (censored != 0).mean(axis=1)])

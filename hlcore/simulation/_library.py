@@ -1,0 +1,59 @@
+"""The library of models, each with a typical design that it can be fitted on."""
+
+import tomllib
+from pathlib import Path
+
+from hlcore import _checks as check
+from hlcore.model._model import Model
+from hlcore.simulation._design import Arm, Design, Dose
+
+_FOLDER = Path(__file__).parents[1] / "model" / "library"
+
+
+def _one_arm(visits: list[float], *doses: Dose, **covariates: object) -> Design:
+    return Design(arms={"all": Arm(40, doses=doses)}, visits=visits, covariates=covariates)
+
+
+def _designs() -> dict[str, Design]:
+    albi_arms = {
+        "AZT+3TC": Arm(51, covariates={"z1": 1, "z2": 0}),
+        "ddI+d4T": Arm(51, covariates={"z1": 0, "z2": 1}),
+    }
+    two_phases = _one_arm([0, 2, 4, 7, 10, 14, 21, 28, 42, 56, 84])
+    acute = _one_arm([1, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8])
+    return {
+        "hiv": Design(arms=albi_arms, visits=range(0, 169, 28)),
+        "biexponential": two_phases,
+        "protease_inhibitor": _one_arm([0, 0.25, 0.5, 0.75, 1, 1.5, 2, 3, 4, 5, 6, 7]),
+        "hiv_long_lived": two_phases,
+        "hiv_latent": two_phases,
+        "hepatitis_c": _one_arm([0, 0.2, 0.5, 0.65, 0.8, 1, 1.5, 2, 4, 7, 10, 14]),
+        "acute_infection": acute,
+        "acute_eclipse": acute,
+        "pk_one_compartment": _one_arm(
+            [0.25, 0.5, 1, 2, 3.5, 5, 7, 9, 12, 24], Dose(320), weight={"lognormal": [70, 0.2]}
+        ),
+        "pk_two_compartment": _one_arm(
+            [0.5, 1, 1.25, 1.5, 2, 3, 5, 8, 12, 24], Dose(500, rate=500)
+        ),
+    }
+
+
+def library_source(name: str) -> str:
+    return (_FOLDER / f"{check.choice(name, 'library model', _designs())}.toml").read_text(
+        encoding="utf-8"
+    )
+
+
+def library_models() -> dict[str, str]:
+    """The name of each model in the library, with a line that describes it."""
+    return {name: library_source(name).partition("\n")[0].removeprefix("# ") for name in _designs()}
+
+
+def library_model(name: str) -> Model:
+    return Model.from_dict(tomllib.loads(library_source(name)))
+
+
+def library_design(name: str) -> Design:
+    """A typical trial for the library model of that name."""
+    return _designs()[check.choice(name, "library model", _designs())]

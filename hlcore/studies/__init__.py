@@ -1,0 +1,1 @@
+"""Simulation studies, power, the choice of penalty and the tables of the paper."""

@@ -1,0 +1,133 @@
+"""One replica of a study: simulate, fit, and note the outcome in plain JSON types."""
+
+import functools
+import math
+import pickle
+from typing import Any, NamedTuple
+
+from hlcore._errors import InputError
+from hlcore._random import as_seed, stream
+from hlcore.data._binding import bind
+from hlcore.estimation._fit import fit_quietly
+from hlcore.estimation._inference import parse_quantity
+from hlcore.estimation._quadrature import check_grid
+from hlcore.estimation._result import Fit
+from hlcore.kernel._kernel import Kernel
+from hlcore.simulation._enrolment import as_dataset
+from hlcore.simulation._simulate import simulate_quietly
+from hlcore.studies._study import Study
+
+ROW_FIELDS = ("estimate", "std_error", "lower", "upper", "p_value", "uncorrected")
+
+
+class Target(NamedTuple):
+    name: str
+    kind: str  # estimate or contrast
+    truth: float
+
+
+def targets(study: Study) -> list[Target]:
+    """What each replica reports. This raises whatever would make every replica fail."""
+    data = as_dataset(study.design, study.truth, stream(study.seed, "trial"))
+    truth, data = bind(study.truth, data)
+    model, fitted_data = bind(study.fitted_model, data)
+    for pair in ((truth, data), (model, fitted_data)):
+        Kernel(*pair, study._settings.solver, 1)
+    check_grid(study._settings.nodes, len(model.random_effects), data.n_subjects)
+
+    # An effect or a variance that the truth lacks is 0 there. A value on another link is not comparable.
+    true_values = {}
+    for name, quantity in model._quantities.items():
+        link = model.parameters[quantity.owner].link if quantity.owner in model.parameters else None
+        is_comparable = quantity.kind in ("sigma", "proportional") or (
+            quantity.owner in truth.parameters and truth.parameters[quantity.owner].link == link
+        )
+        true_values[name] = truth.values.get(name, 0.0) if is_comparable else math.nan
+    held = ("tau", "corr") if study.method == "hlik" else ()
+    found = [
+        Target(name, "estimate", true_values[name])
+        for name, quantity in model._quantities.items()
+        if not quantity.fixed and quantity.kind not in held
+    ]
+    for contrast in study.contrasts:
+        found.append(
+            Target(
+                contrast,
+                "contrast",
+                float(parse_quantity(contrast, list(true_values))(true_values)),
+            )
+        )
+    return found
+
+
+@functools.lru_cache(maxsize=2)
+def _unpacked(packed: bytes) -> Study:
+    return pickle.loads(packed)
+
+
+def run_replica(packed: bytes, number: int) -> dict[str, Any]:
+    """`packed` is the pickled study. As bytes it travels with each task, so a lost worker takes
+    no shared copy with it."""
+    study = _unpacked(packed)
+    generator = stream(study.seed, "replica", number)
+    trial_seed, fit_seed = as_seed(generator), as_seed(generator)
+    record: dict[str, Any] = {
+        "replica": number,
+        "cause": None,
+        "iterations": 0,
+        "redraws": 0,
+        "bootstrap_failures": 0,
+    }
+    record |= {"estimate": {}, "contrast": {}}
+    try:
+        data, _ = simulate_quietly(study.truth, study.design, trial_seed, study._settings.solver, 1)
+        record["redraws"] = data.redraws
+        fit, _ = fit_quietly(
+            study.fitted_model,
+            data.only(study.fitted_model.observations),
+            study._settings,
+            study.bootstrap,
+            fit_seed,
+            1,
+        )
+    except InputError as error:
+        return record | {"cause": str(error)}
+    record["iterations"] = fit.iterations
+    if not fit.converged:
+        return record | {"cause": fit.message}
+    if fit.corrected is not None:
+        record["bootstrap_failures"] = len(fit.corrected.failures)
+        if not fit.corrected.n_converged:
+            return record | {"cause": fit.corrected.notes[-1]}
+    return record | _results(study, fit)
+
+
+def _results(study: Study, fit: Fit) -> dict[str, Any]:
+    table = fit.table(study.level)[["estimate", "std_error", "lower", "upper"]]
+    estimates = {
+        name: [*row, math.nan, fit.estimates[name]]
+        for name, row in zip(table.index, table.to_numpy().tolist(), strict=True)
+    }
+    contrasts = {}
+    for contrast in study.contrasts:
+        try:
+            test, before = (
+                fit.wald_test(contrast, study.level, corrected=k) for k in (None, False)
+            )
+        except InputError as error:
+            return {"cause": str(error)}
+        contrasts[contrast] = [
+            test.estimate,
+            test.std_error,
+            test.lower,
+            test.upper,
+            test.p_value,
+            before.estimate,
+        ]
+    return {
+        kind: {
+            name: [None if math.isnan(value) else value for value in row]
+            for name, row in rows.items()
+        }
+        for kind, rows in (("estimate", estimates), ("contrast", contrasts))
+    }

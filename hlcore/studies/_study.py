@@ -1,0 +1,131 @@
+"""What a simulation study is, and its TOML form."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from hlcore import _checks as check
+from hlcore._checks import FrozenMap, settle
+from hlcore._errors import InputError
+from hlcore._files import FilePath, read_toml
+from hlcore.data._dataset import Dataset
+from hlcore.data._read import read_data
+from hlcore.estimation._settings import Settings
+from hlcore.model._model import Model
+from hlcore.model._model_file import read_model
+from hlcore.simulation._design import Design
+
+OPTIONS = ("nodes", "variance", "starts", "algorithm", "hessian", "max_iterations", "solver")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Study:
+    """Trials simulated under `truth` and fitted under `model`, which is `truth` if left out.
+
+    `design` is a `Design`, or data whose visits are kept. `contrasts` are tested at `level` in
+    each trial. `options` holds further arguments of `fit`, such as `{"nodes": 3}`.
+    """
+
+    truth: Model
+    design: Design | Dataset
+    model: Model | None = None
+    replicas: int = 100
+    seed: int = 0
+    method: str = "hlik"
+    bootstrap: int = 0
+    contrasts: Sequence[str] = ()
+    level: float = 0.95
+    options: Mapping[str, Any] = field(default_factory=FrozenMap)
+
+    def __post_init__(self) -> None:
+        check.instance(self.truth, "truth", Model)
+        check.instance(self.fitted_model, "model", Model)
+        if not isinstance(self.design, Dataset):
+            settle(self, design=check.part(Design, self.design, "design"))
+        contrasts = self.contrasts if isinstance(self.contrasts, list | tuple) else [self.contrasts]
+        settle(
+            self,
+            replicas=check.whole(self.replicas, "replicas", 1),
+            seed=check.whole(self.seed, "seed"),
+            bootstrap=check.whole(self.bootstrap, "bootstrap"),
+            contrasts=tuple(
+                dict.fromkeys(check.text(contrast, "A contrast") for contrast in contrasts)
+            ),
+            level=check.fraction(self.level, "level"),
+            options=FrozenMap(check.table(self.options, "options", OPTIONS)),
+        )
+        _ = self._settings
+
+    @property
+    def fitted_model(self) -> Model:
+        return self.truth if self.model is None else self.model
+
+    @property
+    def _settings(self) -> Settings:
+        return Settings(method=self.method, **self.options)
+
+
+def specification(study: Study) -> dict[str, Any]:
+    """All that decides a replica's result. The number of replicas does not."""
+    if isinstance(study.design, Dataset):
+        rows = study.design.to_frame().to_csv(
+            index=False, float_format="%.17g", lineterminator="\n"
+        )
+        design = {"data": hashlib.sha256(rows.encode()).hexdigest()}
+    else:
+        design = check.plain(study.design)
+    return {
+        "truth": study.truth.to_dict(),
+        "model": study.fitted_model.to_dict(),
+        "design": design,
+        "settings": check.plain(study._settings),
+        **{
+            name: check.plain(getattr(study, name))
+            for name in ("seed", "bootstrap", "contrasts", "level")
+        },
+    }
+
+
+def read_study(path: FilePath) -> Study:
+    """Read a study file. The files that it names are found from its own folder."""
+    folder = Path(path).parent
+    known = (
+        "truth",
+        "model",
+        "design",
+        "data",
+        "replicas",
+        "seed",
+        "method",
+        "bootstrap",
+        "contrasts",
+        "level",
+        "options",
+    )
+    tables = check.table(read_toml(path, InputError)[0], "the study", known)
+    if "truth" not in tables:
+        raise InputError("The study needs the key 'truth': the model file to simulate from.")
+    for key in tables.keys() & {"truth", "model"}:
+        tables[key] = _model(tables[key], key, folder)
+    if ("data" in tables) == ("design" in tables):
+        raise InputError(
+            'The study needs either a [design], or data = "FILE" whose visits are kept.'
+        )
+    if "data" in tables:
+        tables["design"] = read_data(
+            folder / check.text(tables.pop("data"), "data"), tables["truth"]
+        )
+    return Study(**tables)
+
+
+def _model(entry: Any, key: str, folder: Path) -> Model:
+    """A file's name, or a table of `file` with `values` and `tau` that override it."""
+    table = check.table(
+        {"file": entry} if isinstance(entry, str) else entry, f"[{key}]", ("file", "values", "tau")
+    )
+    model = read_model(folder / check.text(table.get("file"), f"The file of [{key}]"))
+    if "tau" in table:
+        model = model.with_tau(table["tau"])
+    return model.with_values(check.table(table.get("values", {}), f"the values of [{key}]"))

@@ -1,0 +1,55 @@
+"""The choice of penalty: section 4 of the paper."""
+
+import math
+from collections.abc import Sequence
+
+import pandas as pd
+
+from hlcore import _checks as check
+from hlcore._errors import InputError, listed, warn
+from hlcore._random import Seed, as_seed
+from hlcore.data._dataset import Dataset
+from hlcore.estimation._fit import fit_quietly
+from hlcore.estimation._inference import parse_quantity
+from hlcore.estimation._settings import Settings
+from hlcore.kernel._solver import Solver, as_solver
+from hlcore.kernel._threads import thread_count
+from hlcore.model._model import Model
+
+
+def tau_sweep(
+    model: Model,
+    data: Dataset,
+    taus: Sequence[float] = (0.1, 0.15, 0.2, 0.3, 0.4, 0.5),
+    *,
+    contrasts: Sequence[str] = (),
+    bootstrap: int = 0,
+    level: float = 0.95,
+    seed: Seed = None,
+    solver: Solver | str = "auto",
+    threads: int | None = None,
+) -> pd.DataFrame:
+    """Refit by h-likelihood with each tau as the penalty of all random effects.
+
+    Returns one row for each tau and each estimate or contrast. Every tau's bootstrap uses the
+    same seed, so that the curves show the penalty and not the draws.
+    """
+    if not check.instance(model, "model", Model).random_effects or not len(taus):
+        raise InputError("A sweep needs at least one tau, and a model with a random effect.")
+    models = {tau: model.with_tau(tau) for tau in taus}
+    settings, replicas = Settings(solver=as_solver(solver)), check.whole(bootstrap, "bootstrap")
+    seed, columns = as_seed(seed), ["estimate", "std_error", "lower", "upper"]
+    rows, failed = [], []
+    for tau, penalised in models.items():
+        fit, _ = fit_quietly(penalised, data, settings, replicas, seed, thread_count(threads))
+        found = dict(zip(fit.estimates, fit.table(level)[columns].to_numpy().tolist(), strict=True))
+        for contrast in [contrasts] if isinstance(contrasts, str) else contrasts:
+            parse_quantity(contrast, list(fit.model.values))
+            test = fit.wald_test(contrast, level) if fit.converged else None
+            found[contrast] = [getattr(test, column, math.nan) for column in columns]
+        cause = "" if fit.converged else fit.message
+        rows += [(float(tau), name, *row, fit.converged, cause) for name, row in found.items()]
+        failed += [tau] * (not fit.converged)
+    if failed:
+        warn(f"The fit did not converge at tau = {listed(failed)}. The column 'cause' says why.")
+    return pd.DataFrame(rows, columns=["tau", "parameter", *columns, "converged", "cause"])
