@@ -183,14 +183,14 @@ def _run_batch(
             problem.kernel, Measured(value[index, None], censored[index, None], far_end)
         )
         try:
-            optimum, monitor = maximise(alone, fit.settings, seed)
+            optimum, _ = maximise(alone, fit.settings, seed)
         except ModelError as error:
             failures[numbers[index]] = str(error)
             continue
         if optimum.converged:
             samples[index] = optimum.values
         else:
-            failures[numbers[index]] = optimum.verdict(monitor.reason_to_stop())
+            failures[numbers[index]] = optimum.verdict()
     return _Outcome(samples, failures, int(drawn.redraws.sum()))
 
 

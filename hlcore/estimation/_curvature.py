@@ -31,10 +31,6 @@ class Curvature(NamedTuple):
         weights = np.abs(directions * self.scale[:, None])
         return (weights > _INVOLVED * weights.max(axis=0, initial=0)).any(axis=1)
 
-    @property
-    def undetermined(self) -> Array:
-        return self.involved(self.flat) | self.involved(self.singular)
-
 
 def whiten(expected: Array, least: Array) -> Basis:
     """`least` is each coordinate's smallest information that counts."""

@@ -123,7 +123,7 @@ def fit_quietly(
         data=data,
         settings=replace(settings, variance=variance.kind),
         converged=optimum.converged,
-        message=optimum.verdict(monitor.reason_to_stop()),
+        message=optimum.verdict(),
         loglik=optimum.loglik,
         estimates=estimates,
         std_errors=dict(zip(optimum.names, errors, strict=True)),

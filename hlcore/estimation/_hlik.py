@@ -113,22 +113,31 @@ def describe(state: State) -> Optimum:
         decrement=float(system.own_gain.sum() + gradient @ step),
         step=step,
     )
-    optimum.trouble = trouble_with_subjects(state, system.own_gain[0])
-    if optimum.trouble is None and optimum.decrement > 1:
-        optimum.trouble = _collapsed_error(state, values)
+    if not optimum.decrement < TOLERANCE:
+        optimum.trouble = _collapsed_error(state, values) or _trouble_with_subjects(state, system.own_gain[0])
+    elif not state.exact and state.correction is None:
+        optimum.trouble = "The Hessian cannot be differenced, at the edge of the feasible region. Try other starts."
     return optimum
 
 
-def trouble_with_subjects(state: State, own_gain: Array) -> str | None:
+def _trouble_with_subjects(state: State, own_gain: Array) -> str | None:
     ids = state.problem.kernel.data.ids
     if len(stuck := np.flatnonzero(np.isnan(own_gain))):
         return (
             f"Subject {listed(ids[k] for k in stuck)} is not at a maximum of its own: its Hessian block is "
             "not definite. Look at its data, or try a smaller tau."
         )
-    if not state.exact and state.correction is None:
-        return "The fit ended at the edge of the region where the model can be solved. Try other starts."
-    return None
+    step = propose(replace(state, damping=np.zeros_like(state.damping)))
+    share = 0.1 / max(step.decrement[0], 1e-2) ** 0.5  # a tenth of a standard error
+    onward = state.problem.locals(state.theta + share * step.theta, state.u + share * step.u, state.loading, slice(None))
+    batch = state.problem.kernel.score(onward, state.problem.measured, state.problem.kernel.subjects, order=0)
+    if not len(blocked := np.flatnonzero(batch.status)):
+        return None
+    return (
+        f"Subject {listed(ids[k] for k in blocked)} presses against the edge of the feasible region, beyond "
+        f"which {batch.cause(blocked[0])}. That happens when all of a marker's values are censored. Leave "
+        "the subject out, or try a smaller tau."
+    )
 
 
 def _collapsed_error(state: State, values: Array) -> str | None:

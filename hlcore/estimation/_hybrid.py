@@ -5,12 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from hlcore._arrays import Array
-from hlcore.estimation._marquardt import propose, solve_reduced, take
+from hlcore.estimation._marquardt import less_damping, propose, solve_reduced, take
 from hlcore.estimation._modes import step_subjects
 from hlcore.estimation._monitor import Monitor
 from hlcore.estimation._state import State
 
 ALGORITHMS = ("hybrid", "patient", "global")
+_SECOND_CHANCES = 8
 HALF_LOG_TWO_PI = 0.5 * np.log(2 * np.pi)
 
 
@@ -64,14 +65,17 @@ def ascend(
 ) -> None:
     """Global Marquardt steps. Gauss-Newton ones end early where they have slowed to a crawl."""
     recent: list[float] = []
+    second_chances = _SECOND_CHANCES * state.exact
     while monitor.may_continue:
         step = propose(state, moving, common=common)
         recent.append(step.decrement[0])
-        crawling = (
-            not state.exact and len(recent) > 8 and 0.3 * recent[-5] < recent[-1] < 1e3 * target
-        )
-        if not recent[-1] >= target or crawling:
+        if not state.exact and len(recent) > 8 and 0.3 * recent[-5] < recent[-1] < 1e3 * target:
             return
+        if not recent[-1] >= target:
+            # Heavy damping makes a step small wherever it is taken.
+            if not second_chances or state.damping.max() < 0.1:
+                return
+            second_chances, state.damping = second_chances - 1, less_damping(state.damping)
         take(state, step, common=common)
         record(monitor, phase, state)
 

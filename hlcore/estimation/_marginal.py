@@ -11,10 +11,12 @@ by the locals, which costs a few more solves on frozen steps.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from hlcore._arrays import Array, applied, transposed
+from hlcore._errors import listed
 from hlcore.estimation._modes import find_modes
 from hlcore.estimation._problem import Problem
 from hlcore.estimation._quadrature import Grid, Integral, integrate
@@ -38,9 +40,36 @@ class Point:
     scores: Array  # [groups, subjects, p]
 
 
+class NoModeError(Exception):
+    """The subjects that it names have no proper mode at the values that were tried."""
+
+
+class _Volume(NamedTuple):
+    """How one approximation measures the width of each subject's peak."""
+
+    integral: Integral
+    log_det: Array
+    curvature: Array  # K
+    weight: Array  # M, for which a change in C changes L by -trace(M dC)
+    third: Array  # trace(Z M Z' dK/dx), for each local
+
+
+def _precision(state: State, curvature: Array) -> Array:
+    loading = state.loading[:, None]
+    return transposed(loading) @ curvature @ loading + np.eye(state.problem.r)
+
+
+def sharpness(point: Point) -> Array:
+    """Each subject's det(C) by its Hessian, over that by its information."""
+    observed, expected = (_precision(point.state, k)[0] for k in (point.state.hessian, point.state.information))
+    return np.exp(np.linalg.slogdet(observed)[1] - np.linalg.slogdet(expected)[1])
+
+
 class Marginal:
-    def __init__(self, problem: Problem, uses_information: bool, grid: Grid | None = None) -> None:
-        self.problem, self.uses_information, self.grid = problem, uses_information, grid
+    def __init__(self, problem: Problem, linearised: Array | bool, grid: Grid | None = None) -> None:
+        """K is the information for the subjects that are `linearised`, and else the Hessian."""
+        self.problem, self.grid = problem, grid
+        self.linearised = np.broadcast_to(linearised, problem.n)
         self.variances = Variances(problem.model)
         self.q = len(problem.names)
         self.names = problem.names + self.variances.names
@@ -59,77 +88,83 @@ class Marginal:
 
     def evaluate(
         self, psi: Array, u: Array, rtol: float, accuracy: float | None, near: Point | None = None
-    ) -> Point | None:
-        """None where some subject has no mode. The modes are sought from `u` until each one's
-        decrement is below `accuracy`; None says that they are that close already."""
+    ) -> Point:
+        """Seeks the modes from `u` until each one's decrement is below `accuracy`; None says that
+        they are that close already. Raises NoModeError where a subject has none."""
         state = State.at(self.problem, psi[:, : self.q], self.variances.factor(psi[:, self.q :]), u)
-        state.rtol, state.with_slope = rtol, self.uses_information
+        state.rtol, state.with_slope = rtol, bool(self.linearised.any())
         if accuracy is not None:
             state.correction = None if near is None else near.state.hessian - near.state.information
             state = state.evaluated()
-            if not move_into_region(state):
-                return None
+            move_into_region(state)
+            self._require(np.isfinite(state.loglik))
             find_modes(state, accuracy, _MODE_ITERATIONS // 5)
         state = state.evaluated(exact=True, correction=None, damping=np.zeros_like(state.damping))
         system = state.eliminated(slice(0), damped=False)
         if accuracy is not None and not (system.own_gain < 10 * accuracy).all():
             find_modes(state, accuracy, _MODE_ITERATIONS)
             system = state.eliminated(slice(0), damped=False)
-        if not (system.own_gain < 0.1).all():  # NaN too: failed, or not at a maximum
-            return None
-        point = self._integrated(psi, state, system.own_step, system.own_gain)
-        return point if np.isfinite(point.scores).all() else None
+        self._require(system.own_gain < 0.1)  # NaN fails too: unsolved, or not at a maximum
 
-    def _integrated(self, psi: Array, state: State, last_step: Array, last_gain: Array) -> Point:
-        loading, identity = state.loading[:, None], np.eye(self.problem.r)
         # The Newton step that is left is taken to first order, which squares the modes' error.
-        shift = applied(loading, last_step)
-        mode, gradient = state.u + last_step, state.gradient - applied(state.hessian, shift)
-        hessian_loading = state.hessian @ loading
-        precision = transposed(loading) @ hessian_loading + identity
-        covariance = np.linalg.inv(precision)
-        curved = hessian_loading
-        if self.uses_information:
-            curved = (
-                state.information + np.einsum("gndab,gnd->gnab", state.information_slope, shift)
-            ) @ loading
-            precision = transposed(loading) @ curved + identity
-            log_det = np.linalg.slogdet(precision)[1]
-            weight = 0.5 * np.linalg.inv(precision)
-            in_locals = loading @ weight @ transposed(loading)
-            third = np.einsum("gndab,gnab->gnd", state.information_slope, in_locals)
-            integral = self._at_mode(state, mode, gradient, last_gain)
+        shift = applied(state.loading[:, None], system.own_step)
+        mode, gradient = state.u + system.own_step, state.gradient - applied(state.hessian, shift)
+        outer = gradient[..., None] * mode[..., None, :]
+        at_mode = Integral(state.terms + 0.5 * system.own_gain, gradient, outer, np.zeros((*mode.shape, 1)))
+        covariance = np.linalg.inv(_precision(state, state.hessian))
+        if self.linearised.all():
+            volume = self._by_information(state, shift, at_mode)
         else:
-            root = np.linalg.cholesky(precision)
-            spread = transposed(np.linalg.inv(root))
-            log_det = 2 * np.log(np.einsum("gnrr->gnr", root)).sum(axis=-1)
-            if self.grid is None:
-                integral, axes, lengths = (
-                    self._at_mode(state, mode, gradient, last_gain),
-                    spread,
-                    np.full(mode.shape, 0.5),
-                )
-            else:
-                integral = integrate(state, mode, spread, self.grid)
-                # How the grid's shape responds to C, through the derivative of a Cholesky factor.
-                response = np.tril(
-                    transposed(transposed(spread) @ integral.pull[..., 1:]) + identity
-                )
-                lengths, rotation = np.linalg.eigh(
-                    0.5 * (response + transposed(np.tril(response, -1)))
-                )
-                axes = spread @ rotation
-            weight = (axes * lengths[..., None, :]) @ transposed(axes)
-            third = self._third_derivatives(state, loading @ axes, lengths)
-            log_det += 2 * np.einsum("gnk,gnk->gn", third, shift) * (self.grid is None)
+            volume = self._by_hessian(state, shift, at_mode, mode)
+        logliks, scores = self._differentiated(state, mode, gradient, covariance, volume)
+        if self.linearised.any() and not self.linearised.all():
+            volume = self._by_information(state, shift, at_mode)
+            other_logliks, other_scores = self._differentiated(state, mode, gradient, covariance, volume)
+            logliks[:, self.linearised] = other_logliks[:, self.linearised]
+            scores[:, self.linearised] = other_scores[:, self.linearised]
+        self._require(np.isfinite(scores).all(axis=2))
+        return Point(psi, state, mode, covariance, logliks, scores)
 
+    def _require(self, sound: Array) -> None:
+        if not sound.all():
+            raise NoModeError(listed(self.problem.kernel.data.ids[k] for k in np.flatnonzero(~sound.all(axis=0))))
+
+    def _by_information(self, state: State, shift: Array, at_mode: Integral) -> _Volume:
+        loading, slope = state.loading[:, None], state.information_slope
+        information = state.information + np.einsum("gndab,gnd->gnab", slope, shift)
+        precision = _precision(state, information)
+        weight = 0.5 * np.linalg.inv(precision)
+        third = np.einsum("gndab,gnab->gnd", slope, loading @ weight @ transposed(loading))
+        return _Volume(at_mode, np.linalg.slogdet(precision)[1], information, weight, third)
+
+    def _by_hessian(self, state: State, shift: Array, at_mode: Integral, mode: Array) -> _Volume:
+        root = np.linalg.cholesky(_precision(state, state.hessian))
+        spread = transposed(np.linalg.inv(root))
+        log_det = 2 * np.log(np.einsum("gnrr->gnr", root)).sum(axis=-1)
+        integral, axes, lengths = at_mode, spread, np.full(mode.shape, 0.5)
+        if self.grid is not None:
+            integral = integrate(state, mode, spread, self.grid)
+            # How the grid's shape responds to C, through the derivative of a Cholesky factor.
+            response = np.tril(transposed(integral.pull[..., 1:]) @ spread + np.eye(self.problem.r))
+            lengths, rotation = np.linalg.eigh(0.5 * (response + transposed(np.tril(response, -1))))
+            axes = spread @ rotation
+        third = self._third_derivatives(state, state.loading[:, None] @ axes, lengths)
+        if self.grid is None:
+            log_det += 2 * np.einsum("gnk,gnk->gn", third, shift)
+        return _Volume(integral, log_det, state.hessian, (axes * lengths[..., None, :]) @ transposed(axes), third)
+
+    def _differentiated(
+        self, state: State, mode: Array, gradient: Array, covariance: Array, volume: _Volume
+    ) -> tuple[Array, Array]:
+        """Each subject's log-likelihood and score."""
+        loading, (integral, log_det, curvature, weight, third) = state.loading[:, None], volume
         adjoint = applied(covariance, integral.pull[..., 0] - applied(transposed(loading), third))
-        indirect = -third - applied(hessian_loading, adjoint)
+        indirect = -third - applied(state.hessian, applied(loading, adjoint))
         by_loading = (
             integral.gradient_by_u
             + indirect[..., None] * mode[..., None, :]
             + gradient[..., None] * adjoint[..., None, :]
-            - 2 * curved @ weight
+            - 2 * curvature @ loading @ weight
         )
         scores = np.concatenate(
             [
@@ -138,12 +173,7 @@ class Marginal:
             ],
             axis=-1,
         )
-        return Point(psi, state, mode, covariance, integral.log_value - 0.5 * log_det, scores)
-
-    @staticmethod
-    def _at_mode(state: State, mode: Array, gradient: Array, last_gain: Array) -> Integral:
-        outer = gradient[..., None] * mode[..., None, :]
-        return Integral(state.terms + 0.5 * last_gain, gradient, outer, np.zeros((*mode.shape, 1)))
+        return integral.log_value - 0.5 * log_det, scores
 
     def _third_derivatives(self, state: State, axes: Array, lengths: Array) -> Array:
         """The sum over the axes v of length × v' (dK/dx) v, by second differences of the gradient."""

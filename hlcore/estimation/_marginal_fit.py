@@ -1,13 +1,15 @@
 """Maximum marginal likelihood, started from a rough h-likelihood fit."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from hlcore._arrays import Array, applied
-from hlcore._errors import ModelError
+from hlcore._errors import listed
 from hlcore.estimation._boundary import mark_boundaries
 from hlcore.estimation._curvature import Curvature, invert, whiten
 from hlcore.estimation._hybrid import record, search
-from hlcore.estimation._marginal import Marginal, Point
+from hlcore.estimation._marginal import Marginal, NoModeError, Point, sharpness
 from hlcore.estimation._modes import MODE_ROUNDS, better_modes, describe_moves
 from hlcore.estimation._monitor import Monitor
 from hlcore.estimation._optimum import TOLERANCE, Optimum
@@ -17,6 +19,8 @@ from hlcore.estimation._quasi_newton import Climb
 from hlcore.estimation._state import State
 
 _ROUGH_ITERATIONS = 40
+_ROUGH_DECREMENT = 3.0
+_FLAT_PEAK = 0.15
 _NEAR = 3e-4  # the decrement within which a Hessian gives the standard errors
 _DIFFERENCE = 0.005  # in standard errors
 _NEWTON_ROUNDS = 5
@@ -28,65 +32,75 @@ def marginal_for(problem: Problem, method: str, nodes: int | None) -> Marginal:
     return Marginal(problem, method == "focei", grid)
 
 
-def first_point(
-    marginal: Marginal, psi: Array, u: Array, rtol: float, near: Point | None = None
-) -> Point:
-    point = marginal.evaluate(psi, u, rtol, 1e-6, near)
-    if point is None:
-        raise ModelError(
-            "The marginal likelihood cannot be evaluated here, because some subject has no proper mode. "
-            'Try starting from the estimates of method="hlik", or from smaller values of tau.'
-        )
-    return point
-
-
 def maximise_marginal(
     state: State, method: str, nodes: int | None, every_mode: bool, monitor: Monitor
 ) -> Optimum:
     """`state` is the evaluated start."""
-    problem = state.problem
-    marginal = marginal_for(problem, method, nodes)
+    problem, budget = state.problem, monitor.max_iterations
     record(monitor, "start", state)
+    monitor.max_iterations = min(_ROUGH_ITERATIONS, budget // 2)
     # Error terms stay put: with few values a subject, the h-likelihood would drive them to 0.
-    budget, monitor.max_iterations = (
-        monitor.max_iterations,
-        min(_ROUGH_ITERATIONS, monitor.max_iterations // 2),
-    )
-    search(state, "hybrid", 1.0, monitor, ~problem.is_error)
+    search(state, "hybrid", _ROUGH_DECREMENT, monitor, ~problem.is_error)
     monitor.max_iterations = budget
 
-    psi = np.concatenate([state.theta[0], marginal.variances.start])[None]
-    # Each approximation starts the next. FOCEI's is the smoothest far from the maximum.
-    stages = [("focei", Marginal(problem, True))]
-    if method != "focei":
-        stages += [("laplace", Marginal(problem, False))] + [("agq", marginal)] * (
-            marginal.grid is not None
-        )
-    climb, notes = None, []
-    for phase, stage in stages:
-        if climb is None:
-            climb = Climb(stage, first_point(stage, psi, state.u, problem.search_rtol), monitor)
-        else:
-            climb.marginal = stage
-            climb.point = first_point(
-                stage, climb.point.psi, climb.point.mode, problem.search_rtol, climb.point
-            )
-        climb.run(_NEAR if stage is stages[-1][1] else 0.1, problem.search_rtol, phase)
-        for _ in range(MODE_ROUNDS if phase != "agq" else 0):
-            if (
-                not monitor.may_continue
-                or (u := better_modes(climb.point.state, every_mode)) is None
-            ):
-                break
-            notes.append(describe_moves(climb.point.state, u))
-            climb.point = first_point(stage, climb.point.psi, u, problem.search_rtol)
-            climb.run(_NEAR, problem.search_rtol, phase)
-    assert climb is not None
+    marginal, notes = marginal_for(problem, method, nodes), list[str]()
+    psi, u = np.concatenate([state.theta[0], marginal.variances.start])[None], state.u
 
+    def climb_with(approximation: Marginal, phase: str, target: float, inverse: Array | None = None) -> Climb:
+        climb = Climb(approximation, approximation.evaluate(psi, u, problem.search_rtol, 1e-5), monitor)
+        climb.inverse = inverse
+        climb.run(target, problem.search_rtol, phase)
+        for _ in range(MODE_ROUNDS):
+            if not monitor.may_continue or (better := better_modes(climb.point.state, every_mode)) is None:
+                break
+            notes.append(describe_moves(climb.point.state, better))
+            climb.point = approximation.evaluate(climb.point.psi, better, problem.search_rtol, 1e-6)
+            climb.run(target, problem.search_rtol, phase)
+        return climb
+
+    try:
+        # FOCEI is the smoothest far from the maximum, so it starts the others.
+        climb = climb_with(Marginal(problem, True), "focei", _NEAR if method == "focei" else 0.1)
+        psi, u, inverse = climb.point.psi, climb.point.mode, climb.inverse
+        flat = np.zeros(problem.n, dtype=bool)
+        for _ in range(MODE_ROUNDS if method != "focei" else 0):
+            climb = climb_with(Marginal(problem, flat, marginal.grid), method, _NEAR, inverse)
+            if not (found := (sharpness(climb.point) < _FLAT_PEAK) & ~flat).any():
+                break
+            flat = flat | found
+        if method != "focei" and climb.marginal.linearised.any():
+            ids = [problem.kernel.data.ids[k] for k in np.flatnonzero(climb.marginal.linearised)]
+            notes.append(
+                f"The peak of subject {listed(ids)} is nearly flat, where a Hessian overstates the integral "
+                "without bound. FOCEI's approximation was used for that subject."
+            )
+    except NoModeError as error:
+        return _unfinished(marginal, psi[0], state, str(error))
     curvature = _finish(climb)
     optimum = _describe(climb.marginal, climb.point, curvature)
     optimum.notes += dict.fromkeys(notes)
     return optimum
+
+
+def _unfinished(marginal: Marginal, psi: Array, state: State, subjects: str) -> Optimum:
+    """The rough start, for want of anything better."""
+    values, jacobian = marginal.reported(psi)
+    nothing = np.zeros((len(psi), 0))
+    return Optimum(
+        names=marginal.names,
+        values=values,
+        jacobian=jacobian,
+        loglik=np.nan,
+        random_effects=applied(state.loading[0, marginal.problem.random_locals], state.u[0]),
+        scores=np.zeros((marginal.problem.n, len(psi))),
+        curvature=Curvature(np.zeros((len(psi), len(psi))), nothing, nothing, np.ones(len(psi))),
+        decrement=np.nan,
+        step=np.zeros(len(psi)),
+        trouble=(
+            f"Subject {subjects} has no proper mode, so its likelihood cannot be integrated. That happens at the "
+            "edge of the feasible region, as when all its values are censored. Leave it out, or start from smaller taus."
+        ),
+    )
 
 
 def _finish(climb: Climb) -> Curvature:
@@ -99,12 +113,8 @@ def _finish(climb: Climb) -> Curvature:
         origin = climb.point
         is_near = gradient @ step < 10 * _NEAR
         psi = origin.psi + step * (is_near and climb.monitor.may_continue)
-        climb.point = (
-            marginal.evaluate(
-                psi, marginal.predicted_modes(origin, psi), problem.rtol, 1e-8, origin
-            )
-            or origin
-        )
+        with suppress(NoModeError):
+            climb.point = marginal.evaluate(psi, marginal.predicted_modes(origin, psi), problem.rtol, 1e-8, origin)
         if not climb.monitor.may_continue:
             break
         climb.record("newton")
@@ -133,10 +143,10 @@ def _observed_curvature(marginal: Marginal, point: Point, rtol: float) -> tuple[
     gradients = []
     for first in range(0, len(psis), size):
         psi = psis[first : first + size]
-        shifted = marginal.evaluate(psi, marginal.predicted_modes(point, psi), rtol, None)
-        gradients.append(
-            np.full(psi.shape, np.nan) if shifted is None else shifted.scores.sum(axis=1)
-        )
+        try:
+            gradients.append(marginal.evaluate(psi, marginal.predicted_modes(point, psi), rtol, None).scores.sum(axis=1))
+        except NoModeError:
+            gradients.append(np.full(psi.shape, np.nan))
     gradient, *others = np.concatenate(gradients)
     observed = (
         (gradient - np.reshape(others, (len(others), len(gradient))))

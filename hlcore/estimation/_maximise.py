@@ -32,6 +32,8 @@ def maximise(
         else:
             optimum = maximise_marginal(state, settings.method, settings.nodes, every_mode, monitor)
         optimum.mark_vanished_errors(problem.model)
+        if not optimum.converged:
+            optimum.trouble = monitor.reason_to_stop() or optimum.trouble
         optimum.notes[:0] = [note] if note else []
         return optimum, monitor
 

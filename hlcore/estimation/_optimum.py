@@ -38,7 +38,9 @@ class Optimum:
 
     @property
     def unidentified(self) -> list[str]:
-        return self.taking_part(np.hstack([self.curvature.flat, self.curvature.singular]))
+        # Short of a maximum, a Hessian that is not definite says nothing about the data.
+        singular = self.curvature.singular[:, : 0 if self.trouble else None]
+        return self.taking_part(np.hstack([self.curvature.flat, singular]))
 
     @property
     def converged(self) -> bool:
@@ -58,12 +60,12 @@ class Optimum:
                     f"{vanished[0]} is at its boundary of 0, and has no standard error. The other error term suffices."
                 )
 
-    def verdict(self, reason_to_stop: str | None) -> str:
+    def verdict(self) -> str:
         if self.converged:
             return (
                 f"Converged: the Newton decrement is {self.decrement:.1e}, below {TOLERANCE:.0e}."
             )
-        sentences = ["Not converged.", reason_to_stop, self.trouble]
+        sentences = ["Not converged.", self.trouble]
         if flat := self.taking_part(self.curvature.flat):
             count = min(self.curvature.flat.shape[1], len(flat))
             advice = (

@@ -14,8 +14,8 @@ import pandas as pd
 from hlcore import _checks as check
 from hlcore._errors import InputError, warn
 from hlcore.estimation._inference import normal_quantile
-from hlcore.estimation._marginal import Marginal, Point
-from hlcore.estimation._marginal_fit import first_point, marginal_for
+from hlcore.estimation._marginal import Marginal, NoModeError, Point
+from hlcore.estimation._marginal_fit import marginal_for
 from hlcore.estimation._monitor import Monitor
 from hlcore.estimation._quasi_newton import Climb, Tether
 from hlcore.estimation._result import Fit
@@ -55,7 +55,7 @@ def profile_intervals(
     problem = problem_of(fit, threads)
     marginal = marginal_for(problem, fit.method, fit.settings.nodes)
     psi = np.concatenate([problem.start, marginal.variances.start])[None]
-    top = first_point(marginal, psi, standardised_modes(fit), problem.rtol)
+    top = marginal.evaluate(psi, standardised_modes(fit), problem.rtol, 1e-6)
     rows = []
     for name in wanted:
         ends = [_profile_end(marginal, top, fit, name, side * quantile) for side in (-1, 1)]
@@ -125,4 +125,7 @@ def _off_the_boundary(marginal: Marginal, top: Point, fit: Fit, scale: float) ->
     for position, name in enumerate(marginal.problem.names):
         if name in fit.at_boundary:
             psi[0, position] = np.log(0.1 * scale)
-    return first_point(marginal, psi, top.mode, marginal.problem.rtol)
+    try:
+        return marginal.evaluate(psi, top.mode, marginal.problem.rtol, 1e-6)
+    except NoModeError:
+        return top

@@ -6,7 +6,7 @@ import numpy as np
 
 from hlcore._arrays import Array
 from hlcore.estimation._curvature import whiten
-from hlcore.estimation._marginal import Marginal, Point
+from hlcore.estimation._marginal import Marginal, NoModeError, Point
 from hlcore.estimation._monitor import Monitor
 
 _FAR = 10.0  # a decrement above which the curvature changes too fast to be learnt
@@ -83,10 +83,9 @@ class Climb:
             slope = float(gradient @ step)
             psi = point.psi + step
             accuracy = float(np.clip(1e-3 * abs(slope), 1e-7, 1e-3))
-            trial = marginal.evaluate(
-                psi, marginal.predicted_modes(point, psi), rtol, accuracy, point
-            )
-            if trial is None:
+            try:
+                trial = marginal.evaluate(psi, marginal.predicted_modes(point, psi), rtol, accuracy, point)
+            except NoModeError:
                 step = 0.3 * step
                 continue
             new_value, new_gradient = self.objective(trial)
