@@ -27,36 +27,60 @@ INLINE void hiv_slopes(const block *b, const vec *y)
     slope[VIRUS] = p[BURST] * infected - p[MU_V] * virus;
 }
 
-/* The entries of the tangents that are linear in y. `pairs` stands for T V. */
-INLINE void hiv_linear_tangents(vec gamma, const vec *y, vec pairs, vec *jacobian, vec *by_parameter)
-{
-    vec target = y[TARGET], infected = y[INFECTED], virus = y[VIRUS];
-    jacobian[AT(TARGET, TARGET)] = -gamma * virus;
-    jacobian[AT(TARGET, VIRUS)] = -gamma * target;
-    jacobian[AT(INFECTED, TARGET)] = gamma * virus;
-    jacobian[AT(INFECTED, VIRUS)] = gamma * target;
-    by_parameter[AT(GAMMA, TARGET)] = -pairs;
-    by_parameter[AT(GAMMA, INFECTED)] = pairs;
-    by_parameter[AT(MU_T, TARGET)] = -target;
-    by_parameter[AT(MU_TSTAR, INFECTED)] = -infected;
-    by_parameter[AT(BURST, VIRUS)] = infected;
-    by_parameter[AT(MU_V, VIRUS)] = -virus;
-}
-
 INLINE void hiv_tangents(const block *b, const vec *y)
 {
     const vec *p = b->slot[HL_PARAMETER];
-    vec *jacobian = b->slot[HL_JACOBIAN];
+    vec *jacobian = b->slot[HL_JACOBIAN], *by = b->slot[HL_SLOPE_BY_PARAMETER];
+    vec target = y[TARGET], infected = y[INFECTED], virus = y[VIRUS];
     hiv_slopes(b, y);
-    hiv_linear_tangents(p[GAMMA], y, y[TARGET] * y[VIRUS], jacobian, b->slot[HL_SLOPE_BY_PARAMETER]);
-    jacobian[AT(TARGET, TARGET)] -= p[MU_T];
+    jacobian[AT(TARGET, TARGET)] = -p[GAMMA] * virus - p[MU_T];
+    jacobian[AT(TARGET, VIRUS)] = -p[GAMMA] * target;
+    jacobian[AT(INFECTED, TARGET)] = p[GAMMA] * virus;
+    jacobian[AT(INFECTED, VIRUS)] = p[GAMMA] * target;
+    by[AT(GAMMA, TARGET)] = -target * virus;
+    by[AT(GAMMA, INFECTED)] = target * virus;
+    by[AT(MU_T, TARGET)] = -target;
+    by[AT(MU_TSTAR, INFECTED)] = -infected;
+    by[AT(BURST, VIRUS)] = infected;
+    by[AT(MU_V, VIRUS)] = -virus;
 }
 
-INLINE void hiv_curvature(const block *b, const vec *y, const vec *shift)
+/* What the sensitivities share in one Rosenbrock stage: the tangents at the stage's point plus
+ * their change along the stage. Writing it out spares the many zeros of those matrices. */
+typedef struct {
+    vec at_point[2], along_stage[2]; /* the infection's derivatives by T and by V */
+    vec moved[HIV_STATES], pairs;    /* y and T V, each plus its change */
+} hiv_stage;
+
+INLINE hiv_stage hiv_stage_at(const block *b, const vec *point, const vec *k)
 {
-    vec pairs = y[TARGET] * shift[VIRUS] + shift[TARGET] * y[VIRUS];
-    hiv_linear_tangents(b->slot[HL_PARAMETER][GAMMA], shift, pairs, b->slot[HL_JACOBIAN_CHANGE],
-                        b->slot[HL_SLOPE_BY_PARAMETER_CHANGE]);
+    vec gamma = b->slot[HL_PARAMETER][GAMMA];
+    return (hiv_stage){
+        {gamma * point[VIRUS], gamma * point[TARGET]},
+        {gamma * k[VIRUS], gamma * k[TARGET]},
+        {point[TARGET] + k[TARGET], point[INFECTED] + k[INFECTED], point[VIRUS] + k[VIRUS]},
+        point[TARGET] * point[VIRUS] + b->y[TARGET] * k[VIRUS] + k[TARGET] * b->y[VIRUS]};
+}
+
+INLINE void hiv_add_sensitivity_slope(const block *b, const hiv_stage *terms, int d,
+                                      const vec *point, vec *restrict side)
+{
+    const vec *p = b->slot[HL_PARAMETER], *start = b->y + (1 + d) * HIV_STATES;
+    vec infection = terms->along_stage[0] * start[TARGET] + terms->along_stage[1] * start[VIRUS]
+                    + terms->at_point[0] * point[TARGET] + terms->at_point[1] * point[VIRUS];
+    vec chain = b->chain[d];
+    switch (b->model->parameter_of[d]) {
+    case LAMBDA: side[TARGET] += chain; break;
+    case GAMMA: infection += chain * terms->pairs; break;
+    case MU_T: side[TARGET] -= chain * terms->moved[TARGET]; break;
+    case MU_TSTAR: side[INFECTED] -= chain * terms->moved[INFECTED]; break;
+    case BURST: side[VIRUS] += chain * terms->moved[INFECTED]; break;
+    case MU_V: side[VIRUS] -= chain * terms->moved[VIRUS]; break;
+    default: break; /* a parameter of the observations alone */
+    }
+    side[TARGET] = side[TARGET] - p[MU_T] * point[TARGET] - infection;
+    side[INFECTED] = side[INFECTED] - p[MU_TSTAR] * point[INFECTED] + infection;
+    side[VIRUS] = side[VIRUS] + p[BURST] * point[INFECTED] - p[MU_V] * point[VIRUS];
 }
 
 /* The tangents that no state enters. */

@@ -7,7 +7,8 @@
 #include "rk45.h"
 #include "rosenbrock.h"
 
-#define STEP_SAFETY 0.85
+#define STEP_SAFETY 0.92
+#define STEP_RETRY 0.75
 #define STEP_MAX_SHRINK 0.1
 #define STEP_MAX_GROWTH 8.0
 #define MAX_REJECTIONS 60.0
@@ -52,7 +53,7 @@ static vec replayed_end(block *b, mask going, vec target)
 /* Divides what is left into equal steps of about the wanted size, so that none is a sliver. */
 INLINE vec chosen_end(const block *b, vec target)
 {
-    vec left = target - b->t, pieces = nearest_integer(left / b->h + 0.4);
+    vec left = target - b->t, pieces = nearest_integer(left / b->h + 0.35);
     return choose(TRUTH(pieces > 1.0), b->t + left / pieces, target);
 }
 
@@ -65,7 +66,7 @@ static void restart_lanes(block *b, mask lanes, vec target)
     evaluate_system(b, b->n, b->t, b->y, 1);
     vec rate = (b->has_drift ? 100.0 : 0.5) / (target - b->t);
     for (int i = 0; i < b->n; i++) rate = larger(magnitude(b->slot[HL_JACOBIAN][i * b->n + i]), rate);
-    vec h = (b->solver == HL_BDF ? 1e-3 : 0.5) / rate;
+    vec h = (b->solver == HL_BDF ? 1e-3 : 0.7) / rate;
     b->h = choose(lanes, larger(h, 1e3 * DBL_EPSILON * magnitude(b->t)), b->h);
 }
 
@@ -92,6 +93,8 @@ static mask attempt_step(block *b, mask going, vec end)
         /* A step that was cut short by a stop says nothing against the longer one. */
         next_h = choose(TRUTH(factor >= 1.0), larger(b->h, next_h), next_h);
     }
+    /* A retry must be short enough that `chosen_end` cannot stretch it back to the same step. */
+    next_h = choose(accepted, next_h, smaller(next_h, STEP_RETRY * h));
     b->h = choose(going, next_h, b->h);
     b->rejections = only(~accepted, b->rejections + only(going, splat(1)));
     return accepted;

@@ -22,10 +22,6 @@ INLINE void evaluate_system(const block *b, int n, vec t, const vec *y, int tang
 /* Fills the two `_CHANGE` slots, for the point in HL_BASE_TIME and HL_BASE_STATE. */
 INLINE void evaluate_curvature(const block *b, int n, vec time_shift, const vec *state_shift)
 {
-    if (n == HIV_STATES && b->model->is_hiv) {
-        hiv_curvature(b, b->slot[HL_BASE_STATE], state_shift);
-        return;
-    }
     *b->slot[HL_TIME_SHIFT] = time_shift;
     copy(b->slot[HL_STATE_SHIFT], state_shift, n);
     run_program(b, HL_CURVATURE);
