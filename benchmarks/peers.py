@@ -21,7 +21,9 @@ def equilibrium(logs):
     by_infected[:, 1] -= infected
     by_virus = by_infected * (burst / MU_V)[:, None]
     by_virus[:, 2] += virus
-    return np.stack([target, infected, virus], axis=1), np.stack([by_target, by_infected, by_virus], axis=2)
+    return np.stack([target, infected, virus], axis=1), np.stack(
+        [by_target, by_infected, by_virus], axis=2
+    )
 
 
 def rates(logs):
@@ -34,15 +36,26 @@ def slopes(y, supply, death, burst, gamma, with_sensitivities):
     target, infected, virus = y[:3]
     by_virus, by_target = gamma * target, gamma * virus
     infection = by_virus * virus
-    result = [supply - infection - MU_T * target, infection - death * infected, burst * infected - MU_V * virus]
+    result = [
+        supply - infection - MU_T * target,
+        infection - death * infected,
+        burst * infected - MU_V * virus,
+    ]
     if with_sensitivities:
         forcing = [(supply, 0, 0), (0, -death * infected, 0), (0, 0, burst * infected)]
         forcing += [(-infection, infection, 0)] * 2
         for k, (first, second, third) in enumerate(forcing, 1):
             s_target, s_infected, s_virus = y[3 * k : 3 * k + 3]
             change = by_target * s_target + by_virus * s_virus
-            row = [-change - MU_T * s_target, change - death * s_infected, burst * s_infected - MU_V * s_virus]
-            result += [term if isinstance(extra, int) else term + extra for term, extra in zip(row, (first, second, third), strict=True)]
+            row = [
+                -change - MU_T * s_target,
+                change - death * s_infected,
+                burst * s_infected - MU_V * s_virus,
+            ]
+            result += [
+                term if isinstance(extra, int) else term + extra
+                for term, extra in zip(row, (first, second, third), strict=True)
+            ]
     return result
 
 
@@ -59,7 +72,9 @@ def with_odeint(logs, times, with_sensitivities, rtol):
 
     return np.array(
         [
-            odeint(system, y, times, args=tuple(p), rtol=rtol, atol=1e-3 * rtol * y[2], mxstep=100_000)
+            odeint(
+                system, y, times, args=tuple(p), rtol=rtol, atol=1e-3 * rtol * y[2], mxstep=100_000
+            )
             for y, p in zip(start(logs, with_sensitivities), rates(logs).tolist(), strict=True)
         ]
     )
@@ -73,7 +88,9 @@ class Heyoka:
 
         self.with_sensitivities, self.batch = with_sensitivities, batch
         y = [heyoka.expression(f"y{k}") for k in range(18 if with_sensitivities else 3)]
-        system = list(zip(y, slopes(y, *(heyoka.par[k] for k in range(4)), with_sensitivities), strict=True))
+        system = list(
+            zip(y, slopes(y, *(heyoka.par[k] for k in range(4)), with_sensitivities), strict=True)
+        )
         self.integrator = heyoka.taylor_adaptive_batch(
             system, np.ones((len(y), batch)), tol=tolerance, fast_math=True, force_avx512=True
         )
@@ -122,7 +139,10 @@ def pynlme_fit(frame, start_values, solve, solve_with_sensitivities=None):
         states = solved(solve_with_sensitivities, phi, x).reshape(len(x), 6, 3)
         seen = observed(states)[np.arange(len(x)), :, x[:, 1].astype(int)]
         level = np.maximum(seen[:, 0], 1e-12)
-        return seen[:, 1:] * np.where(x[:, 1] == 0, 1 / (level * math.log(10)), 0.25 * level**-0.75)[:, None]
+        return (
+            seen[:, 1:]
+            * np.where(x[:, 1] == 0, 1 / (level * math.log(10)), 0.25 * level**-0.75)[:, None]
+        )
 
     beta, psi, _, _ = pynlme.nlmefit(
         np.column_stack([visit, output]).astype(float),

@@ -12,8 +12,8 @@ from hlcore._arrays import Array
 from hlcore._errors import ModelError, warn
 from hlcore._progress import progress_bar
 from hlcore._random import Seed, as_seed, stream
-from hlcore.estimation._curvature import whiten
-from hlcore.estimation._marquardt import propose, take
+from hlcore.estimation._curvature import is_determined
+from hlcore.estimation._marquardt import propose, solve_reduced, take
 from hlcore.estimation._maximise import maximise
 from hlcore.estimation._monitor import Callback, Progress
 from hlcore.estimation._problem import Problem
@@ -202,28 +202,27 @@ def _fit_together(problem: Problem, drawn: Replicas, samples: Array) -> Array:
         problem, thetas, problem.model._cholesky_factor(), drawn.u, np.arange(count, dtype=np.int32)
     ).evaluated()
     state = state.select(np.isfinite(state.loglik).all(axis=1))
-    pending, least = np.ones(count, dtype=bool), problem.least_information()
+    pending = np.ones(count, dtype=bool)
     tolerance = _REPLICA_TOLERANCE * max(problem.n / 100, 1)
     for _ in range(_BATCH_ITERATIONS):
         if not len(state.replica):
             break
         step = propose(state)
         if (resting := step.decrement < tolerance).any():
-            # Damping alone can make a step look small, and a runaway ends on a plateau.
-            settled = state.select(resting)
-            system = settled.eliminated(damped=False)
-            for group, replica in enumerate(settled.replica):
-                basis = whiten(system.schur[group], 100 * least)
-                along = system.reduced_gradient[group] @ basis.directions
-                if (
-                    not basis.flat.size
-                    and along @ along + system.own_gain[group].sum() < 100 * tolerance
-                ):
-                    samples[replica] = problem.reported(
-                        settled.theta[group] + step.theta[resting][group]
-                    )
-                    pending[replica] = False
+            done = resting & _is_at_maximum(state, resting, tolerance)
+            samples[state.replica[done]] = problem.reported((state.theta + step.theta)[done])
+            pending[state.replica[done]] = False
             state, step = state.select(~resting), step._make(part[~resting] for part in step)
         if len(state.replica):
             take(state, step)
     return pending
+
+
+def _is_at_maximum(state: State, groups: Array, tolerance: float) -> Array:
+    """Damping alone can make a step look small, and a runaway comes to rest on a plateau."""
+    system, least = state.select(groups).eliminated(damped=False), state.problem.least_information()
+    step, _ = solve_reduced(system.schur, system.reduced_gradient, least)
+    decrement = system.own_gain.sum(axis=1) + (step * system.reduced_gradient).sum(axis=1)
+    verdict = groups.copy()
+    verdict[groups] = (decrement < 100 * tolerance) & is_determined(system.schur, 100 * least)
+    return verdict

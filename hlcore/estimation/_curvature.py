@@ -32,10 +32,20 @@ class Curvature(NamedTuple):
         return (weights > _INVOLVED * weights.max(axis=0, initial=0)).any(axis=1)
 
 
+def _on_threshold_scale(expected: Array, least: Array) -> tuple[Array, Array]:
+    """Scaled so that an eigenvalue below 1 is no information. `least` is each coordinate's own floor."""
+    scale = np.sqrt(_COLLINEAR * np.abs(np.einsum("...ii->...i", expected)) + least)
+    return np.nan_to_num(expected / (scale[..., :, None] * scale[..., None, :])), scale
+
+
+def is_determined(expected: Array, least: Array) -> Array:
+    """For a stack of matrices, whether each has no flat direction."""
+    return np.all(np.linalg.eigvalsh(_on_threshold_scale(expected, least)[0]) > 1, axis=-1)
+
+
 def whiten(expected: Array, least: Array) -> Basis:
-    """`least` is each coordinate's smallest information that counts."""
-    scale = np.sqrt(_COLLINEAR * np.abs(np.diagonal(expected)) + least)
-    values, vectors = np.linalg.eigh(np.nan_to_num(expected / np.outer(scale, scale)))
+    scaled, scale = _on_threshold_scale(expected, least)
+    values, vectors = np.linalg.eigh(scaled)
     vectors, determined = vectors / scale[:, None], values > 1
     return Basis(
         vectors[:, determined] / np.sqrt(values[determined]), vectors[:, ~determined], scale

@@ -1,7 +1,5 @@
 """The maximum h-likelihood estimator: search loosely, then verify with the true Hessian."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from hlcore._arrays import Array, applied
@@ -27,13 +25,14 @@ def maximise_hlik(
     if exact:
         state = state.evaluated(exact=True)
     record(monitor, "start", state)
-    search(state, algorithm, reach, monitor)
+    search(state, algorithm, reach / 2, monitor)
     state, notes = _newton(state, problem.search_rtol, reach, monitor), []
     for _ in range(MODE_ROUNDS):
         if not monitor.may_continue or (u := better_modes(state, every_mode)) is None:
             break
         notes.append(describe_moves(state, u))
-        state = _reevaluated(state, u=u)
+        moved = np.nonzero((u != state.u).any(axis=2))
+        state.try_modes(moved, u[moved])
         ascend(state, reach, monitor, "newton")
     state, was_near = _polish(state, reach, monitor)
     if not was_near and monitor.may_continue:
@@ -58,7 +57,7 @@ def _reevaluated(state: State, **changes: object) -> State:
     return (
         fresh
         if np.isfinite(fresh.loglik).all()
-        else replace(state, damping=np.zeros_like(state.damping))
+        else state.changed(damping=np.zeros_like(state.damping))
     )
 
 
@@ -95,7 +94,7 @@ def _polish(state: State, reach: float, monitor: Monitor) -> tuple[State, bool]:
 
 def describe(state: State) -> Optimum:
     problem = state.problem
-    expected = replace(state, exact=False, correction=None).eliminated(damped=False)
+    expected = state.changed(exact=False, correction=None).eliminated(damped=False)
     system = state.eliminated(damped=False)
     basis = whiten(expected.schur[0], problem.least_information())
     curvature = invert(basis, basis.directions.T @ system.schur[0] @ basis.directions)
@@ -114,7 +113,9 @@ def describe(state: State) -> Optimum:
         step=step,
     )
     if not optimum.decrement < TOLERANCE:
-        optimum.trouble = _collapsed_error(state, values) or _trouble_with_subjects(state, system.own_gain[0])
+        optimum.trouble = _collapsed_error(state, values) or _trouble_with_subjects(
+            state, system.own_gain[0]
+        )
     elif not state.exact and state.correction is None:
         optimum.trouble = "The Hessian cannot be differenced, at the edge of the feasible region. Try other starts."
     return optimum
@@ -127,10 +128,14 @@ def _trouble_with_subjects(state: State, own_gain: Array) -> str | None:
             f"Subject {listed(ids[k] for k in stuck)} is not at a maximum of its own: its Hessian block is "
             "not definite. Look at its data, or try a smaller tau."
         )
-    step = propose(replace(state, damping=np.zeros_like(state.damping)))
+    step = propose(state.changed(damping=np.zeros_like(state.damping)))
     share = 0.1 / max(step.decrement[0], 1e-2) ** 0.5  # a tenth of a standard error
-    onward = state.problem.locals(state.theta + share * step.theta, state.u + share * step.u, state.loading, slice(None))
-    batch = state.problem.kernel.score(onward, state.problem.measured, state.problem.kernel.subjects, order=0)
+    onward = state.problem.locals(
+        state.theta + share * step.theta, state.u + share * step.u, state.loading, slice(None)
+    )
+    batch = state.problem.kernel.score(
+        onward, state.problem.measured, state.problem.kernel.subjects, order=0
+    )
     if not len(blocked := np.flatnonzero(batch.status)):
         return None
     return (

@@ -6,12 +6,14 @@ import numpy as np
 
 from hlcore._arrays import Array
 from hlcore.estimation._marquardt import less_damping, propose, solve_reduced, take
-from hlcore.estimation._modes import step_subjects
+from hlcore.estimation._modes import find_modes
 from hlcore.estimation._monitor import Monitor
 from hlcore.estimation._state import State
 
 ALGORITHMS = ("hybrid", "patient", "global")
 _SECOND_CHANCES = 8
+_LAGGING = 25  # times the mean decrement
+_CATCH_UP_STEPS = 12
 HALF_LOG_TWO_PI = 0.5 * np.log(2 * np.pi)
 
 
@@ -68,6 +70,12 @@ def ascend(
     second_chances = _SECOND_CHANCES * state.exact
     while monitor.may_continue:
         step = propose(state, moving, common=common)
+        # A few subjects often lag, such as those near R0 = 1. Their own steps cost little.
+        lagging = step.own_decrement > _LAGGING * step.decrement / state.problem.n
+        if not common and step.own_decrement[lagging].sum() > max(0.5 * step.decrement[0], target):
+            rest = step.decrement[0] - step.own_decrement[lagging].sum()
+            find_modes(state, 0.1 * max(rest, target) / lagging.sum(), _CATCH_UP_STEPS, lagging)
+            step = propose(state, moving)
         recent.append(step.decrement[0])
         if not state.exact and len(recent) > 8 and 0.3 * recent[-5] < recent[-1] < 1e3 * target:
             return
@@ -117,7 +125,7 @@ def _patient_sweep(state: State, moving: Array) -> Callable[[], None]:
 
     def sweep() -> None:
         nonlocal shared_damping
-        step_subjects(state)
+        find_modes(state, 0.0, 1)
         shift = absorbed @ state.u[0].mean(axis=0)
         state.u, state.theta = state.u - shift, state.theta.copy()
         state.theta[0, means] += (factor @ shift)[is_free]

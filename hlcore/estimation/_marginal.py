@@ -10,7 +10,7 @@ outer objective is never differenced. All it needs beyond the Hessian block is t
 by the locals, which costs a few more solves on frozen steps.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -61,12 +61,16 @@ def _precision(state: State, curvature: Array) -> Array:
 
 def sharpness(point: Point) -> Array:
     """Each subject's det(C) by its Hessian, over that by its information."""
-    observed, expected = (_precision(point.state, k)[0] for k in (point.state.hessian, point.state.information))
+    observed, expected = (
+        _precision(point.state, k)[0] for k in (point.state.hessian, point.state.information)
+    )
     return np.exp(np.linalg.slogdet(observed)[1] - np.linalg.slogdet(expected)[1])
 
 
 class Marginal:
-    def __init__(self, problem: Problem, linearised: Array | bool, grid: Grid | None = None) -> None:
+    def __init__(
+        self, problem: Problem, linearised: Array | bool, grid: Grid | None = None
+    ) -> None:
         """K is the information for the subjects that are `linearised`, and else the Hessian."""
         self.problem, self.grid = problem, grid
         self.linearised = np.broadcast_to(linearised, problem.n)
@@ -110,7 +114,9 @@ class Marginal:
         shift = applied(state.loading[:, None], system.own_step)
         mode, gradient = state.u + system.own_step, state.gradient - applied(state.hessian, shift)
         outer = gradient[..., None] * mode[..., None, :]
-        at_mode = Integral(state.terms + 0.5 * system.own_gain, gradient, outer, np.zeros((*mode.shape, 1)))
+        at_mode = Integral(
+            state.terms + 0.5 * system.own_gain, gradient, outer, np.zeros((*mode.shape, 1))
+        )
         covariance = np.linalg.inv(_precision(state, state.hessian))
         if self.linearised.all():
             volume = self._by_information(state, shift, at_mode)
@@ -119,7 +125,9 @@ class Marginal:
         logliks, scores = self._differentiated(state, mode, gradient, covariance, volume)
         if self.linearised.any() and not self.linearised.all():
             volume = self._by_information(state, shift, at_mode)
-            other_logliks, other_scores = self._differentiated(state, mode, gradient, covariance, volume)
+            other_logliks, other_scores = self._differentiated(
+                state, mode, gradient, covariance, volume
+            )
             logliks[:, self.linearised] = other_logliks[:, self.linearised]
             scores[:, self.linearised] = other_scores[:, self.linearised]
         self._require(np.isfinite(scores).all(axis=2))
@@ -127,7 +135,9 @@ class Marginal:
 
     def _require(self, sound: Array) -> None:
         if not sound.all():
-            raise NoModeError(listed(self.problem.kernel.data.ids[k] for k in np.flatnonzero(~sound.all(axis=0))))
+            raise NoModeError(
+                listed(self.problem.kernel.data.ids[k] for k in np.flatnonzero(~sound.all(axis=0)))
+            )
 
     def _by_information(self, state: State, shift: Array, at_mode: Integral) -> _Volume:
         loading, slope = state.loading[:, None], state.information_slope
@@ -151,7 +161,13 @@ class Marginal:
         third = self._third_derivatives(state, state.loading[:, None] @ axes, lengths)
         if self.grid is None:
             log_det += 2 * np.einsum("gnk,gnk->gn", third, shift)
-        return _Volume(integral, log_det, state.hessian, (axes * lengths[..., None, :]) @ transposed(axes), third)
+        return _Volume(
+            integral,
+            log_det,
+            state.hessian,
+            (axes * lengths[..., None, :]) @ transposed(axes),
+            third,
+        )
 
     def _differentiated(
         self, state: State, mode: Array, gradient: Array, covariance: Array, volume: _Volume
@@ -213,7 +229,7 @@ class Marginal:
     def expected_information(self, point: Point) -> Array:
         """That of the model linearised at the modes. It steers the search, and sets its scale."""
         problem, variances, q = self.problem, self.variances, self.q
-        state = replace(point.state, exact=False)
+        state = point.state.changed(exact=False)
         information = np.zeros((len(point.psi[0]),) * 2)
         information[:q, :q] = state.eliminated(damped=False).schur[0]
 

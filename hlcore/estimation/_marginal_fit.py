@@ -46,12 +46,19 @@ def maximise_marginal(
     marginal, notes = marginal_for(problem, method, nodes), list[str]()
     psi, u = np.concatenate([state.theta[0], marginal.variances.start])[None], state.u
 
-    def climb_with(approximation: Marginal, phase: str, target: float, inverse: Array | None = None) -> Climb:
-        climb = Climb(approximation, approximation.evaluate(psi, u, problem.search_rtol, 1e-5), monitor)
+    def climb_with(
+        approximation: Marginal, phase: str, target: float, inverse: Array | None = None
+    ) -> Climb:
+        climb = Climb(
+            approximation, approximation.evaluate(psi, u, problem.search_rtol, 1e-5), monitor
+        )
         climb.inverse = inverse
         climb.run(target, problem.search_rtol, phase)
         for _ in range(MODE_ROUNDS):
-            if not monitor.may_continue or (better := better_modes(climb.point.state, every_mode)) is None:
+            if (
+                not monitor.may_continue
+                or (better := better_modes(climb.point.state, every_mode)) is None
+            ):
                 break
             notes.append(describe_moves(climb.point.state, better))
             climb.point = approximation.evaluate(climb.point.psi, better, problem.search_rtol, 1e-6)
@@ -114,7 +121,9 @@ def _finish(climb: Climb) -> Curvature:
         is_near = gradient @ step < 10 * _NEAR
         psi = origin.psi + step * (is_near and climb.monitor.may_continue)
         with suppress(NoModeError):
-            climb.point = marginal.evaluate(psi, marginal.predicted_modes(origin, psi), problem.rtol, 1e-8, origin)
+            climb.point = marginal.evaluate(
+                psi, marginal.predicted_modes(origin, psi), problem.rtol, 1e-8, origin
+            )
         if not climb.monitor.may_continue:
             break
         climb.record("newton")
@@ -144,7 +153,11 @@ def _observed_curvature(marginal: Marginal, point: Point, rtol: float) -> tuple[
     for first in range(0, len(psis), size):
         psi = psis[first : first + size]
         try:
-            gradients.append(marginal.evaluate(psi, marginal.predicted_modes(point, psi), rtol, None).scores.sum(axis=1))
+            gradients.append(
+                marginal.evaluate(psi, marginal.predicted_modes(point, psi), rtol, None).scores.sum(
+                    axis=1
+                )
+            )
         except NoModeError:
             gradients.append(np.full(psi.shape, np.nan))
     gradient, *others = np.concatenate(gradients)

@@ -10,7 +10,7 @@ from hlcore.estimation._state import State
 LEAST_DAMPING = 1e-3
 MOST_DAMPING = 1e12
 LONGEST_STEP = 3.0  # on a log or logit scale
-_RAISES = 16
+DAMPING_RAISES = 16
 _RESCUES = 3
 _SMALL_GAIN = 0.02  # below this, the integrator's noise can rival a difference of two values
 
@@ -19,6 +19,7 @@ class Step(NamedTuple):
     theta: Array
     u: Array
     decrement: Array  # gradient times step, by group: twice the gain that the step promises
+    own_decrement: Array  # each subject's part of that, were theta held
 
 
 def more_damping(damping: Array) -> Array:
@@ -39,7 +40,7 @@ def solve_reduced(schur: Array, gradient: Array, least: Array) -> tuple[Array, A
     scale = 1 / np.sqrt(diagonal + ridge)
     scaled = schur * scale[:, :, None] * scale[:, None, :]
     np.einsum("gqq->gq", scaled)[:] += ridge * scale**2
-    values, vectors = np.linalg.eigh(np.nan_to_num(scaled))
+    values, vectors = np.linalg.eigh(np.where(np.isfinite(scaled), scaled, 0.0))
     along = np.einsum("gqe,gq->ge", vectors, gradient * scale) / np.maximum(np.abs(values), 1e-14)
     return applied(vectors, along) * scale, (values > 0).all(axis=1)
 
@@ -49,7 +50,7 @@ def propose(
 ) -> Step:
     """The damped Newton step. Raises the damping until the system is positive definite."""
     least = state.problem.least_information()[moving]
-    for _ in range(_RAISES):
+    for _ in range(DAMPING_RAISES):
         system = state.eliminated(moving, with_u=with_u)
         indefinite = np.isnan(system.own_gain)
         step, definite = solve_reduced(system.schur, system.reduced_gradient, least)
@@ -67,9 +68,8 @@ def propose(
         if with_u
         else 0 * state.u
     )
-    return Step(
-        theta, u, system.own_gain.sum(axis=1) + np.einsum("gq,gq->g", step, system.reduced_gradient)
-    )
+    shared = np.einsum("gq,gq->g", step, system.reduced_gradient)
+    return Step(theta, u, system.own_gain.sum(axis=1) + shared, system.own_gain)
 
 
 def take(state: State, step: Step, *, common: bool = False) -> Array:
@@ -86,7 +86,7 @@ def take(state: State, step: Step, *, common: bool = False) -> Array:
 
     shift, moved = (trial.locals - state.locals)[..., : problem.k], trial.u - state.u
     slope = np.einsum("gnk,gnk->gn", state.gradient, shift)
-    bend = np.einsum("gnk,gnk->gn", applied(state.curvature, shift), shift)
+    bend = np.einsum("gnk,gnk->gn", applied(state.curvature(), shift), shift)
     ridge = state.ridge()
     held_back = 0.0 if ridge is None else np.einsum("gnk,gnk,gnk->gn", ridge, shift, shift)
     promised = 0.5 * (bend + held_back + np.einsum("gnr,gnr->gn", moved, moved))
@@ -103,7 +103,10 @@ def take(state: State, step: Step, *, common: bool = False) -> Array:
     if common:
         poor, good = ~gained[:, None], gained[:, None]
     else:
-        poor, good = shortfall > 0.6 * promised, gained[:, None] & (shortfall < 0.1 * promised)
+        # Near the top, most shortfalls are slight and of either sign, and cancel in the sum.
+        slight = np.where(gained, 2 * promised.mean(axis=1), 0.0)[:, None]
+        poor = shortfall > np.maximum(0.6 * promised, slight)
+        good = gained[:, None] & (shortfall < np.maximum(0.1 * promised, 0.25 * slight))
         poor |= ~(gained | poor.any(axis=1))[:, None]
     damping = state.damping
     state.damping = np.where(
@@ -130,10 +133,11 @@ def _rescue(state: State, trial: State) -> None:
     """A subject that the step takes out of the feasible region goes a shorter way on its own."""
     problem = state.problem
     for attempt in range(_RESCUES if problem.r else 0):
-        failed = np.isinf(trial.loglik)
-        if not failed.any():
+        failed = np.nonzero(np.isinf(trial.loglik))
+        if not len(failed[0]):
             return
-        group = np.nonzero(failed)[0]
         overshoot = (trial.locals[failed] - state.locals[failed])[:, : problem.k]
-        back = applied(np.linalg.pinv(state.loading)[group], overshoot) * (1 - 0.4 ** (attempt + 1))
-        trial.try_modes(failed, trial.u[failed] - back, np.full(len(group), -np.inf))
+        back = applied(np.linalg.pinv(state.loading)[failed[0]], overshoot) * (
+            1 - 0.4 ** (attempt + 1)
+        )
+        trial.try_modes(failed, trial.u[failed] - back)

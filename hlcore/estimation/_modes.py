@@ -4,51 +4,48 @@ import numpy as np
 
 from hlcore._arrays import Array, applied
 from hlcore._errors import listed
-from hlcore.estimation._marquardt import LONGEST_STEP, less_damping, more_damping
+from hlcore.estimation._marquardt import DAMPING_RAISES, LONGEST_STEP, less_damping, more_damping
 from hlcore.estimation._state import State
 
 MODE_ROUNDS = 3
-_NOTHING = slice(0)
 _SUSPICIOUS_Z = 3.5
 _SUSPICIOUS_GAP = 1 / 3
 _RESTART_DISTANCE = 2.0  # in SDs of the random effect
 _CLEARLY_BETTER = 0.05
 
 
-def step_subjects(state: State, target: float = 0.0) -> bool:
-    """One Marquardt step for each subject whose decrement exceeds `target`. False if none does."""
-    alive = np.isfinite(state.loglik)
-    for _ in range(16):
-        system = state.eliminated(_NOTHING)
-        if not (indefinite := np.isnan(system.own_gain) & alive).any():
-            break
-        state.damping = np.where(indefinite, more_damping(state.damping), state.damping)
-    trying = system.own_gain > target
-    if not trying.any():
-        return False
-    step, promised = system.own_step[trying], 0.5 * system.own_gain[trying]
-    shift = applied(state.loading[np.nonzero(trying)[0]], step) * state.problem.has_unit
-    share = LONGEST_STEP / np.maximum(np.abs(shift).max(axis=1), LONGEST_STEP)
-    before = state.terms[trying]
-    # The allowance lets a step through whose gain is smaller than the integrator's noise.
-    noise = np.where(promised < 1e-3, state.rtol * 0.1, 0.0)
-    gain = (
-        state.try_modes(trying, state.u[trying] + step * share[:, None], before - noise)
-        - before
-        + noise
-    )
-    damping = state.damping[trying]
+def find_modes(state: State, target: float, iterations: int, chosen: Array | None = None) -> None:
+    """Marquardt steps for each of the `chosen` subjects, until its decrement is below `target`."""
+    index = np.nonzero(np.isfinite(state.loglik) if chosen is None else chosen)
     state.damping = state.damping.copy()
-    state.damping[trying] = np.where(
-        gain > 0.25 * promised * share, less_damping(damping), more_damping(damping)
-    )
-    return True
-
-
-def find_modes(state: State, target: float, iterations: int) -> None:
     for _ in range(iterations):
-        if not step_subjects(state, target):
+        for _ in range(DAMPING_RAISES):
+            step, decrement = state.own_steps(index)
+            if not (indefinite := np.isnan(decrement)).any():
+                break
+            state.damping[index] = np.where(
+                indefinite, more_damping(state.damping[index]), state.damping[index]
+            )
+        if not (going := decrement > target).any():
             return
+        index, step, promised = (
+            (index[0][going], index[1][going]),
+            step[going],
+            0.5 * decrement[going],
+        )
+        shift = applied(state.loading[index[0]], step) * state.problem.has_unit
+        share = LONGEST_STEP / np.maximum(np.abs(shift).max(axis=1), LONGEST_STEP)
+        u, damping = state.u[index], state.damping[index]
+        # The allowance lets a step through whose gain is smaller than the integrator's noise.
+        least = (
+            state.loglik[index]
+            - 0.5 * np.einsum("jr,jr->j", u, u)
+            - 0.1 * state.rtol * (promised < 1e-3)
+        )
+        gain = state.try_modes(index, u + step * share[:, None], least) - least
+        state.damping[index] = np.where(
+            gain > 0.25 * promised * share, less_damping(damping), more_damping(damping)
+        )
 
 
 def better_modes(state: State, everyone: bool) -> Array | None:
@@ -91,7 +88,7 @@ def _may_have_other_modes(state: State) -> Array:
         _chi_square_z(distance, problem.r),
     )
     linear, observed = (
-        loading.T @ matrix[0] @ loading for matrix in (state.information, state.curvature)
+        loading.T @ matrix[0] @ loading for matrix in (state.information, state.curvature())
     )
     gap = np.linalg.solve(linear + np.eye(problem.r), observed - linear)
     return (improbable > _SUSPICIOUS_Z) | (np.einsum("nab,nba->n", gap, gap) > _SUSPICIOUS_GAP**2)

@@ -84,7 +84,9 @@ class Climb:
             psi = point.psi + step
             accuracy = float(np.clip(1e-3 * abs(slope), 1e-7, 1e-3))
             try:
-                trial = marginal.evaluate(psi, marginal.predicted_modes(point, psi), rtol, accuracy, point)
+                trial = marginal.evaluate(
+                    psi, marginal.predicted_modes(point, psi), rtol, accuracy, point
+                )
             except NoModeError:
                 step = 0.3 * step
                 continue

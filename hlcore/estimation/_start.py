@@ -61,10 +61,10 @@ def move_into_region(state: State) -> bool:
     r = state.problem.r
     for distance in (0.0, 1.0, 2.0, 4.0, 8.0):
         for u in distance * np.vstack([np.eye(r), -np.eye(r)])[: None if distance else 1]:
-            failed = np.isinf(state.loglik)
-            if not (count := int(failed.sum())):
+            failed = np.nonzero(np.isinf(state.loglik))
+            if not len(failed[0]):
                 return True
-            state.try_modes(failed, np.tile(u, (count, 1)), np.full(count, -np.inf))
+            state.try_modes(failed, np.tile(u, (len(failed[0]), 1)))
     return bool(np.isfinite(state.loglik).all())
 
 

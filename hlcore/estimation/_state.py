@@ -3,14 +3,19 @@
 A group is a whole trial: the data, a bootstrap replica, or the data at other parameter values.
 """
 
-from dataclasses import dataclass, replace
+import copy
+from dataclasses import dataclass
+from types import EllipsisType
+from typing import TypeAlias
 
 import numpy as np
 
-from hlcore._arrays import Array
+from hlcore._arrays import Array, applied
 from hlcore.estimation._problem import Problem
 from hlcore.kernel._arrow import Eliminated, eliminate
 from hlcore.kernel._kernel import Batch
+
+Index: TypeAlias = tuple[Array, ...]  # groups and subjects
 
 _ANSWERS = ("loglik", "misfit", "gradient", "information", "hessian", "information_slope")
 _BY_GROUP = ("theta", "loading", "replica", "u", "locals", "damping", "correction", *_ANSWERS)
@@ -63,25 +68,32 @@ class State:
             subjects=subjects,
         )
 
-    @property
-    def curvature(self) -> Array:
+    def curvature(self, index: Index | EllipsisType = ...) -> Array:
         if self.exact:
-            return self.hessian
-        return self.information if self.correction is None else self.information + self.correction
+            return self.hessian[index]
+        return (
+            self.information[index]
+            if self.correction is None
+            else self.information[index] + self.correction[index]
+        )
 
     @property
     def terms(self) -> Array:
         """Each subject's h-log-likelihood, less the prior's constant; -inf where it failed."""
         return self.loglik - 0.5 * np.einsum("gnr,gnr->gn", self.u, self.u)
 
+    def changed(self, **changes: object) -> "State":
+        state = copy.copy(self)  # several times quicker than dataclasses.replace
+        vars(state).update(changes)
+        return state
+
     def evaluated(self, **changes: object) -> "State":
         """A new state with these fields changed, and the kernel's answers there."""
-        state = replace(self, **changes)  # type: ignore[arg-type]
-        state.locals = state._locals_at(state.u)
+        state = self.changed(**changes)
+        subjects = slice(None) if state.subjects is None else state.subjects
+        state.locals = state.problem.locals(state.theta, state.u, state.loading, subjects)
         groups, n = state.damping.shape
-        batch = state.score(
-            state.locals, np.repeat(np.arange(groups), n), np.tile(np.arange(n), groups)
-        )
+        batch = state.score(state.locals, *np.indices((groups, n), dtype=np.int32).reshape(2, -1))
         for name in _ANSWERS:
             answer = getattr(batch, name)
             setattr(
@@ -91,13 +103,11 @@ class State:
             )
         return state
 
-    def try_modes(self, chosen: Array, u: Array, least: Array) -> Array:
-        """Moves each chosen subject to `u` if its term there exceeds `least`. Returns the terms."""
-        group, subject = np.nonzero(chosen)
-        locals = self.locals[chosen]
-        locals[:, : self.problem.k] += np.einsum(
-            "jkr,jr->jk", self.loading[group], u - self.u[chosen]
-        )
+    def try_modes(self, index: Index, u: Array, least: Array | float = -np.inf) -> Array:
+        """Moves each of these subjects to `u` if its term there exceeds `least`. Returns the terms."""
+        group, subject = index
+        locals = self.locals[index]
+        locals[:, : self.problem.k] += applied(self.loading[group], u - self.u[index])
         batch = self.score(locals, group, subject)
         terms = batch.loglik - 0.5 * np.einsum("jr,jr->j", u, u)
         better = terms > least
@@ -122,16 +132,26 @@ class State:
         batch.loglik[batch.status != 0] = -np.inf
         return batch
 
-    def ridge(self) -> Array | None:
+    def ridge(self, index: Index | EllipsisType = ...) -> Array | None:
         """What damping adds to the diagonal of each subject's curvature.
 
         It acts on the subjects' own parameters, where the nonlinearity is, and not on the prior,
         which is exactly quadratic. That is Marquardt's method in the paper's a = theta + b.
         """
-        if not self.damping.any():
+        if not (damping := self.damping[index]).any():
             return None
-        diagonal = np.einsum("gnkk->gnk", self.information)
-        return self.damping[..., None] * (diagonal + self.problem.has_unit)
+        return damping[..., None] * (
+            np.einsum("gnkk->gnk", self.information)[index] + self.problem.has_unit
+        )
+
+    def own_steps(self, index: Index) -> tuple[Array, Array]:
+        """These subjects' damped Newton steps in u, with theta held, and their decrements."""
+        parts = (self.u[index], self.gradient[index], self.curvature(index), self.ridge(index))
+        as_groups = (None if part is None else part[:, None] for part in parts)
+        system = eliminate(
+            self.problem.local_of[:0], np.zeros((1, 0)), self.loading[index[0]], *as_groups
+        )  # type: ignore[arg-type]
+        return system.own_step[:, 0], system.own_gain[:, 0]
 
     def eliminated(
         self, moving: Array | slice = slice(None), *, damped: bool = True, with_u: bool = True
@@ -147,15 +167,16 @@ class State:
             self.loading[..., effects],
             self.u[..., effects],
             self.gradient,
-            self.curvature,
+            self.curvature(),
             self.ridge() if damped else None,
+            self.problem.kernel.threads,
         )
 
     def select(self, groups: Array) -> "State":
         parts = {
             name: value[groups] for name in _BY_GROUP if (value := getattr(self, name)) is not None
         }
-        return replace(self, **parts)
+        return self.changed(**parts)
 
     def adopt(self, other: "State", groups: Array) -> None:
         """Takes over the marked groups of a state that was derived from this one."""
@@ -164,7 +185,3 @@ class State:
             if theirs is not None and not groups.all():
                 theirs[~groups] = mine[~groups]
             setattr(self, name, theirs)
-
-    def _locals_at(self, u: Array) -> Array:
-        subjects = slice(None) if self.subjects is None else self.subjects
-        return self.problem.locals(self.theta, u, self.loading, subjects)

@@ -6,6 +6,9 @@ import numpy as np
 
 from hlcore._arrays import Array
 from hlcore.kernel import _core
+from hlcore.kernel._threads import Poll, map_in_threads
+
+_SUBJECTS_IN_SHARE = 1024
 
 
 class Eliminated(NamedTuple):
@@ -24,25 +27,35 @@ def eliminate(
     gradient: Array,
     curvature: Array,
     damping: Array | None = None,
+    threads: int = 1,
 ) -> Eliminated:
-    groups, subjects, r = u.shape
-    q = len(local_of)
-    result = Eliminated(
-        np.empty(u.shape),
-        np.empty((groups, subjects, r, q)),
-        np.empty((groups, subjects)),
-        np.empty((groups, q, q)),
-        np.empty((groups, q)),
+    (groups, subjects, r), q = u.shape, len(local_of)
+    # The shares are fixed by the data alone, so the sums are the same with any number of threads.
+    size = _SUBJECTS_IN_SHARE if groups == 1 else subjects
+    starts = range(0, subjects, size)
+    own_step, response, own_gain = (
+        np.empty((groups, subjects, *shape)) for shape in ((r,), (r, q), ())
     )
-    dense = np.ascontiguousarray
-    _core.eliminate(
-        local_of,
-        dense(design),
-        dense(loading),
-        dense(u),
-        dense(gradient),
-        dense(curvature),
-        None if damping is None else dense(damping),
-        result,
-    )
-    return result
+    schur, reduced = np.empty((len(starts), groups, q, q)), np.empty((len(starts), groups, q))
+
+    def run_share(start: int, _: Poll) -> None:
+        share, dense = slice(start, start + size), np.ascontiguousarray
+        _core.eliminate(
+            local_of,
+            dense(design[share]),
+            dense(loading),
+            dense(u[:, share]),
+            dense(gradient[:, share]),
+            dense(curvature[:, share]),
+            None if damping is None else dense(damping[:, share]),
+            Eliminated(
+                own_step[:, share],
+                response[:, share],
+                own_gain[:, share],
+                schur[start // size],
+                reduced[start // size],
+            ),
+        )
+
+    map_in_threads(run_share, starts, threads if len(starts) > 4 else 1)
+    return Eliminated(own_step, response, own_gain, schur.sum(axis=0), reduced.sum(axis=0))

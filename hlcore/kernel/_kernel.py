@@ -20,7 +20,7 @@ from hlcore.kernel._threads import Poll, map_in_threads, never_stop
 from hlcore.kernel._timeline import build_timeline
 from hlcore.model._model import Model
 
-_SECONDS_PER_SHARE = 5e-4  # less work than this does not repay handing it to a thread
+_SECONDS_PER_SHARE = 1e-3  # less work than this does not repay handing it to a thread
 _SHARES_PER_THREAD = 16
 _WIDEST_BLOCK = 8
 
@@ -192,7 +192,7 @@ class Kernel:
 
         # How the jobs are shared out depends on the clock, but no job's result does.
         worthwhile = int(count * solves * self._seconds_per_solve / _SECONDS_PER_SHARE)
-        shares = max(1, min(worthwhile, _SHARES_PER_THREAD * self.threads))
+        shares = min(worthwhile, _SHARES_PER_THREAD * self.threads) if worthwhile > 2 else 1
         size = -(-count // (shares * _WIDEST_BLOCK)) * _WIDEST_BLOCK
 
         def run_share(begin: int, poll: Poll) -> float:
