@@ -1,7 +1,6 @@
 """The parametric bootstrap correction of the bias: section 3.2 of the paper."""
 
 import threading
-from collections import Counter
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -125,9 +124,10 @@ def correct(
     good = np.delete(samples, list(failures), axis=0)
     notes = list(simulator.limits.notes)
     if failures:
-        cause, times = Counter(failures.values()).most_common(1)[0]
+        first = min(failures)
         notes.append(
-            f"{len(failures)} of {count} bootstrap replicas failed and are left out of the correction. In {times} of them: {cause}"
+            f"{len(failures)} of {count} bootstrap replicas failed, and the correction leaves them out. "
+            f"In simulated replica {first}, for example: {failures[first].removeprefix('Not converged. ')}"
         )
     estimates = errors = dict.fromkeys(fit.estimates, np.nan)
     if len(good):

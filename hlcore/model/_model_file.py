@@ -28,7 +28,7 @@ def read_model(path: FilePath) -> Model:
 
 
 def as_toml(model: Model) -> str:
-    """A model file that `read_model` reads back as the same model."""
+    """A model file that `read_model` reads back as the same model, to eight digits."""
     blocks = [
         "\n".join([f"[{name}]", *(f"{_key(key)} = {_value(item)}" for key, item in table.items())])
         for name, table in model.to_dict().items()
@@ -47,4 +47,5 @@ def _value(value: Any) -> str:
         )
     if isinstance(value, str) and "\n" in value:
         return '"""\n' + "\n".join(_value(line)[1:-1] for line in value.split("\n")) + '"""'
+    value = float(f"{value:.8g}") if isinstance(value, float) else value
     return json.dumps(value, ensure_ascii=False)  # which TOML shares for text, numbers and lists

@@ -29,7 +29,7 @@ from hlcore.report._subject_tables import influence
 from hlcore.report._vpc import vpc
 
 _PER_PAGE = 12
-_MOST_SUBJECT_FIGURES = 8
+_MOST_SUBJECT_FIGURES = 4
 _DPI = 110
 _CSS_PIXELS_PER_INCH = 88
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -192,7 +192,7 @@ def _section(heading: str, caption: str, *draws: Callable[..., Any]) -> str:
 def _image(draw: Callable[..., Any], description: str) -> str:
     from matplotlib.figure import Figure  # and not pyplot, which keeps global state
 
-    canvas, png = Figure(layout="constrained"), io.BytesIO()
+    canvas, png = Figure(), io.BytesIO()
     canvas.set_label(SIZE_TO_FIT)
     draw(ax=canvas)
     canvas.savefig(png, format="png", dpi=_DPI, metadata={"Software": None})

@@ -48,6 +48,7 @@ def plot_subjects(
     points = points[points["id"].isin(ids)]
     shown = np.concatenate([points["value"], curves["individual"]])
     axes, entries = style.panels(ax, len(ids), 4), {}
+    is_own_grid = ax is None or hasattr(ax, "add_subplot")
     for position, (panel, subject) in enumerate(zip(axes, ids, strict=True)):
         curve, own = curves[curves["id"] == subject], points[points["id"] == subject]
         entries |= _shade_treatment(panel, curve)
@@ -61,14 +62,18 @@ def plot_subjects(
                 **line,
             )
         entries |= style.scatter_values(panel, own["time"], own["value"], own["censored"], "black")
-        style.scale_values(panel, model, name, shown)
-        _keep_data_in_view(panel, points["value"])
+        if position:
+            panel.sharey(axes[0])
+        panel.tick_params(labelleft=position % 4 == 0 or not is_own_grid)
         style.label(
             panel,
             x=style.time_label(model) if position >= len(ids) - 4 else None,
             y=style.value_label(model, name) if position % 4 == 0 else None,
             title=style.plain(f"subject {subject}"),
         )
+    style.scale_values(axes[0], model, name, shown)
+    axes[0].autoscale(axis="y")
+    style.keep_in_view(axes[0], points["value"])
     style.legend(axes, entries)
     return axes
 
@@ -82,17 +87,6 @@ def _shade_treatment(panel: Any, curve: pd.DataFrame) -> dict[str, Any]:
         if treated[start]
     ]
     return {"on treatment": spans[0]} if spans else {}
-
-
-def _keep_data_in_view(panel: Any, values: Any) -> None:
-    """A curve that falls far below the limit must not squeeze the data into a strip."""
-    positive = np.asarray(values)[np.asarray(values) > 0]
-    if panel.get_yscale() == "log" and positive.size:
-        lowest, highest = panel.get_ylim()
-        if lowest < positive.min() / 30:
-            panel.set_ylim(
-                positive.min() / 30, min(highest, 3 * max(positive.max(), panel.dataLim.y1))
-            )
 
 
 def plot_population(
@@ -123,12 +117,11 @@ def plot_population(
                 curve["time"], curve["estimate"], color=colour, linestyle=line
             )
         style.scale_values(panel, model, name, mine["estimate"])
-        style.label(
-            panel,
-            style.time_label(model),
-            style.value_label(model, name),
-            None if name in model.observations else "state",
-        )
+        if name in model.observations:
+            style.keep_in_view(
+                panel, fit.data.value[fit.data.observable == fit.data.observables.index(name)]
+            )
+        style.label(panel, style.time_label(model), style.value_label(model, name))
     style.legend(axes, entries if len(entries) > 1 else {})
     return axes
 
@@ -180,7 +173,7 @@ def plot_vpc(
             _compare(below, rows[rows["statistic"] == "censored"], GREY, True)
             below.set_ylim(-0.03, 1.03)
             style.label(below, style.time_label(model), "fraction censored")
-    _keep_data_in_view(axes[0], table.loc[~is_fraction, "observed"].dropna())
+    style.keep_in_view(axes[0], table.loc[~is_fraction, "observed"].dropna())
     style.legend(axes, entries)
     return axes
 

@@ -33,6 +33,7 @@ def plot_observed(fit: Fit, *, table: pd.DataFrame | None = None, ax: Any = None
         rows = table[table["observable"] == name]
         for panel, kind in zip(pair, ("population", "individual"), strict=True):
             entries |= style.scatter_values(panel, rows[kind], rows["observed"], rows["censored"])
+            style.keep_in_view(panel, rows["observed"], "x")
             panel.axline((rows["observed"].mean(),) * 2, slope=1, color="black", linewidth=1)
             style.label(
                 panel,
@@ -60,6 +61,7 @@ def plot_residuals(fit: Fit, *, table: pd.DataFrame | None = None, ax: Any = Non
             for height in (-1.96, 0, 1.96):
                 panel.axhline(height, color=GREY, linewidth=0.7, linestyle=":" if height else "-")
             entries["mean in bins"] = _binned_mean(panel, rows[against], rows[residual])
+            style.keep_in_view(panel, rows["time" if against == "time" else "observed"], "x")
             x = style.time_label(model) if against == "time" else f"{against} prediction"
             style.label(
                 panel, x, residual.upper(), style.value_label(model, name, transformed=True)

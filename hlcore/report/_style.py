@@ -45,10 +45,11 @@ def panels(ax: Any, count: int, columns: int = 3) -> Array:
     if ax is None:
         from matplotlib import pyplot
 
-        figure = pyplot.figure(layout="constrained")
+        figure = pyplot.figure()
     else:
         figure = ax
     if isinstance(figure, Figure) and (ax is None or figure.get_label() == SIZE_TO_FIT):
+        figure.set_layout_engine("constrained", h_pad=0.07, w_pad=0.07)
         grow = 1.5 if columns == 1 else 1.25 if count == 2 else 1
         figure.set_size_inches(
             grow * PANEL_INCHES[0] * columns + 0.3, min(grow, 1.25) * PANEL_INCHES[1] * rows + 0.4
@@ -79,7 +80,7 @@ def legend(axes: Array, entries: Mapping[str, Any]) -> None:
         len(figure.axes) == len(axes)
         and type(figure.get_layout_engine()).__name__ == "ConstrainedLayoutEngine"
     ):
-        room = int(figure.bbox.width / figure.dpi / (0.6 + 0.075 * max(map(len, labels))))
+        room = int(figure.bbox.width / figure.dpi / (0.65 + 0.068 * max(map(len, labels))))
         figure.legend(
             handles,
             labels,
@@ -98,7 +99,7 @@ def time_label(model: Model) -> str:
 
 def value_label(model: Model, name: str, *, transformed: bool = False) -> str:
     if (observation := model.observations.get(name)) is None:
-        return plain(name)
+        return plain(name.removesuffix(" (state)")) + " (state)"
     prefix = (
         observation.transform.replace("_", " ") + " "
         if transformed and observation.transform
@@ -120,11 +121,28 @@ def scale_values(panel: Any, model: Model, name: str, values: Any) -> None:
     else:
         is_log = values.size and 0 < values.min() < values.max() / 300
     if is_log and (values > 0).any():
-        from matplotlib.ticker import NullFormatter
+        from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
         panel.set_yscale("log")
-        if values.max() > 10 * values[values > 0].min():
-            panel.yaxis.set_minor_formatter(NullFormatter())
+        if values.max() < 50 * values[values > 0].min():
+            panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        # Plain text and no minor ticks: typeset exponents would take most of a report's time.
+        panel.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        panel.yaxis.set_minor_locator(NullLocator())
+
+
+def keep_in_view(panel: Any, values: Any, axis: str = "y") -> None:
+    """What is predicted far beyond a limit must not squeeze the data into a strip."""
+    line = getattr(panel, f"{axis}axis")
+    scale, values = line.get_transform(), np.asarray(values, dtype=float)
+    values = scale.transform(
+        values[np.isfinite(values) & ((values > 0) | (line.get_scale() != "log"))]
+    )
+    if values.size and (margin := 0.6 * np.ptp(values)):
+        lowest, highest = scale.transform(np.array(getattr(panel, f"get_{axis}lim")()))
+        ends = np.array([max(lowest, values.min() - margin), min(highest, values.max() + margin)])
+        if ends[0] < ends[1]:
+            getattr(panel, f"set_{axis}lim")(*scale.inverted().transform(ends))
 
 
 def scatter_values(panel: Any, x: Any, y: Any, censored: Any, colour: str = BLUE) -> dict[str, Any]:

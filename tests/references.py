@@ -1,0 +1,89 @@
+"""The reference cases, read in place from ../shared, and the small models that tests share."""
+
+import functools
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import hlcore
+from hlcore import Arm, Design, Dose, Model
+from hlcore.studies import _paper as paper
+
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = Path(os.environ.get("HLCORE_SHARED", ROOT.parent / "shared"))
+
+PAPER_TRUTH = paper.paper_model(paper.TRUTH, paper.CASES[1])
+PAPER_START = paper.paper_model(paper.START, paper.CASES[1])
+PAPER_DESIGN = paper.paper_design()
+
+
+def shared(path):
+    if not SHARED.is_dir():
+        reason = "the reference material is not beside the checkout, in ../shared"
+        if os.environ.get("HLCORE_REQUIRE_SHARED"):
+            pytest.fail(reason)
+        pytest.skip(reason)
+    return SHARED / path
+
+
+def case(name):
+    model = hlcore.read_model(shared(f"cases/{name}/model.toml"))
+    return model, hlcore.read_data(shared(f"cases/{name}/data.csv"), model)
+
+
+def expected(name, file="expected.json"):
+    return json.loads(shared(f"cases/{name}/{file}").read_text())
+
+
+@functools.cache
+def paper_trial(seed=1, subjects=100):
+    return hlcore.simulate(PAPER_TRUTH, PAPER_DESIGN.with_size(subjects), seed=seed)
+
+
+@functools.cache
+def albi_fit():
+    model = hlcore.library_model("hiv")
+    trial = hlcore.simulate(model, hlcore.library_design("hiv").with_size(40), seed=3)
+    return hlcore.fit(model, trial, bootstrap=20, seed=1)
+
+
+def written(equations, predict, parameters, **observation):
+    """A model of one observable, `y`. A bare number stands for a parameter with that value."""
+    parts = {
+        name: {"value": p} if isinstance(p, int | float) else p for name, p in parameters.items()
+    }
+    observation = {"predict": predict, "sigma": 0.1} | observation
+    return Model(equations=equations, parameters=parts, observations={"y": observation})
+
+
+def line(tau_level=1.0, tau_slope=0.5, **extra):
+    """A linear mixed model, for which every marginal method is exact."""
+    parameters = {
+        "level": {"value": 3.0, "link": "identity", "tau": tau_level},
+        "slope": {"value": -1.0, "link": "identity", "tau": tau_slope},
+    }
+    return Model(
+        parameters=parameters,
+        observations={"y": {"predict": "level + slope * t", "sigma": 0.4}},
+        **extra,
+    )
+
+
+def one_arm(size, visits, *doses, **design):
+    return Design(arms={"all": Arm(size, doses=doses)}, visits=visits, **design)
+
+
+DECAY = written(
+    "d/dt(A) = -k * A",
+    "A / V",
+    {"k": {"value": 0.3, "tau": 0.3}, "V": {"value": 2.0, "tau": 0.2}},
+    transform="log",
+)
+DECAY_DESIGN = one_arm(20, [0.5, 1, 2, 4, 8], Dose(100))
+
+
+def values_of(mapping):
+    return np.array(list(mapping.values()))
