@@ -95,9 +95,12 @@ def test_robertson(method):
 @pytest.mark.parametrize("method", METHODS)
 def test_the_order_is_five(method):
     """The error falls as the fifth power of the steps, on a nonlinear system that depends on time."""
-    model, end = written("d/dt(X) = -k * X^2 * (2 + cos(t))\nX(0) = 1", "X", {"k": 1}), 40.0
-    runs = [hlcore.solve(model, [end], solver=Solver(method, rtol=rtol)) for rtol in (1e-7, 1e-11)]
-    errors = [abs(run.states["X"][0, 0] * (1 + 2 * end + np.sin(end)) - 1) for run in runs]
+    model = written("d/dt(X) = -k * X^2 * (2 + cos(t))\nX(0) = 1", "X", {"k": 1})
+    times = np.array([10.0, 20, 30, 40])  # several, as the error passes through zero now and then
+    runs = [hlcore.solve(model, times, solver=Solver(method, rtol=rtol)) for rtol in (1e-9, 1e-12)]
+    errors = [
+        np.abs(run.states["X"][0] * (1 + 2 * times + np.sin(times)) - 1).max() for run in runs
+    ]
     order = np.log(errors[0] / errors[1]) / np.log(runs[1].steps[0] / runs[0].steps[0])
     assert 4.3 < order < 6.5
 

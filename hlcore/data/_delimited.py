@@ -124,9 +124,9 @@ def _parse(body: bytes, header: _Header, width: int, settings: DataFormat) -> pd
     as_typed = [
         name for role in ("id", "observable") for name in candidates(role, header.names, settings)
     ]
-    types = {header.names.index(name): "category" for name in as_typed}
+    types = {header.names.index(name): object for name in as_typed}
     if _has_doubtful_numbers(body, separator, settings):
-        types = dict.fromkeys(range(width), "category")
+        types = dict.fromkeys(range(width), object)
     try:
         return pd.read_csv(
             io.BytesIO(body),

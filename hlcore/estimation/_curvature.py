@@ -47,8 +47,9 @@ def whiten(expected: Array, least: Array) -> Basis:
     scaled, scale = _on_threshold_scale(expected, least)
     values, vectors = np.linalg.eigh(scaled)
     vectors, determined = vectors / scale[:, None], values > 1
+    directions = vectors[:, determined] / np.sqrt(values[determined])
     return Basis(
-        vectors[:, determined] / np.sqrt(values[determined]), vectors[:, ~determined], scale
+        directions, vectors[:, ~determined], np.sqrt(np.abs(np.diagonal(expected)) + least)
     )
 
 

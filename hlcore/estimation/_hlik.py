@@ -4,13 +4,14 @@ import numpy as np
 
 from hlcore._arrays import Array, applied
 from hlcore._errors import listed
-from hlcore.estimation._curvature import invert, whiten
+from hlcore.estimation._curvature import Curvature, invert, whiten
 from hlcore.estimation._hybrid import ascend, h_loglik, record, search
 from hlcore.estimation._marquardt import propose, take
 from hlcore.estimation._modes import MODE_ROUNDS, better_modes, describe_moves
 from hlcore.estimation._monitor import Monitor
 from hlcore.estimation._optimum import TOLERANCE, Optimum
 from hlcore.estimation._state import State
+from hlcore.kernel._arrow import Eliminated
 
 # A Hessian serves for points whose decrement from it is below this, for each subject.
 HESSIAN_REACH = 2e-5
@@ -96,10 +97,18 @@ def describe(state: State) -> Optimum:
     problem = state.problem
     expected = state.changed(exact=False, correction=None).eliminated(damped=False)
     system = state.eliminated(damped=False)
-    basis = whiten(expected.schur[0], problem.least_information())
-    curvature = invert(basis, basis.directions.T @ system.schur[0] @ basis.directions)
-    gradient = system.reduced_gradient[0]
+    least, gradient = problem.least_information(), system.reduced_gradient[0]
+
+    def inverted() -> Curvature:
+        basis = whiten(expected.schur[0], least)
+        return invert(basis, basis.directions.T @ system.schur[0] @ basis.directions)
+
+    curvature = inverted()
     step = curvature.inverse @ gradient
+    if gradient @ step < TOLERANCE and (running := _runs_away(state, step, expected)).any():
+        least = np.where(running, 10 * np.diagonal(expected.schur[0]), least)
+        curvature = inverted()
+        step = curvature.inverse @ gradient
     values = problem.reported(state.theta[0])
     optimum = Optimum(
         names=problem.names,
@@ -119,6 +128,19 @@ def describe(state: State) -> Optimum:
     elif not state.exact and state.correction is None:
         optimum.trouble = "The Hessian cannot be differenced, at the edge of the feasible region. Try other starts."
     return optimum
+
+
+def _runs_away(state: State, step: Array, expected: Eliminated) -> Array:
+    """Where the likelihood only levels off, as when every value is censored, the decrement gets
+    small too. But the steps stay long, and each changes the information."""
+    is_long = np.abs(step) > 1e-3 * np.maximum(state.problem.size, np.abs(state.theta[0]))
+    if not is_long.any():
+        return is_long
+    u = state.u - applied(expected.response, step)
+    onward = state.evaluated(
+        theta=state.theta + step, u=u, exact=False, correction=None
+    ).eliminated(damped=False)
+    return is_long & (np.diagonal(onward.schur[0]) < 0.8 * np.diagonal(expected.schur[0]))
 
 
 def _trouble_with_subjects(state: State, own_gain: Array) -> str | None:

@@ -41,7 +41,7 @@ def search(
     """
     moving = np.ones(len(state.problem.names), dtype=bool) if moving is None else moving
     if algorithm != "global" and state.problem.r:
-        sweep = _patient_sweep(state, moving)
+        sweep, first_damping = _patient_sweep(state, moving), state.damping.copy()
         while monitor.may_continue:
             sweep()
             record(monitor, "patient", state)
@@ -52,7 +52,7 @@ def search(
                 state, moving
             ):  # as Gauss-Newton's always are
                 break
-        state.damping = np.zeros_like(state.damping)
+        state.damping = first_damping
     ascend(state, target, monitor, "global", moving, common=state.exact)
 
 
@@ -121,7 +121,7 @@ def _patient_sweep(state: State, moving: Array) -> Callable[[], None]:
     absorbed = np.eye(problem.r)
     if not is_free.all():
         absorbed -= np.linalg.pinv(factor[~is_free]) @ factor[~is_free]
-    shared_damping = np.zeros_like(state.damping)
+    shared_damping = state.damping.copy()
 
     def sweep() -> None:
         nonlocal shared_damping

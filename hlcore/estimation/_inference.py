@@ -14,6 +14,9 @@ from hlcore._errors import InputError, listed, suggestion
 from hlcore.model._expressions import Formula
 from hlcore.model._scales import quietly
 
+# Parameters and effects, on their link scale, have no bounds.
+RANGES = {"corr": (-1.0, 1.0)} | dict.fromkeys(("tau", "sigma", "proportional"), (0.0, math.inf))
+
 
 @dataclass(frozen=True)
 class WaldTest:

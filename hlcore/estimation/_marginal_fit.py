@@ -21,7 +21,7 @@ from hlcore.estimation._state import State
 _ROUGH_ITERATIONS = 40
 _ROUGH_DECREMENT = 3.0
 _FLAT_PEAK = 0.15
-_NEAR = 3e-4  # the decrement within which a Hessian gives the standard errors
+_NEAR = 3e-6  # for each subject, the decrement within which a Hessian gives the standard errors
 _DIFFERENCE = 0.005  # in standard errors
 _NEWTON_ROUNDS = 5
 _JOBS_AT_ONCE = 20_000
@@ -43,8 +43,11 @@ def maximise_marginal(
     search(state, "hybrid", _ROUGH_DECREMENT, monitor, ~problem.is_error)
     monitor.max_iterations = budget
 
-    marginal, notes = marginal_for(problem, method, nodes), list[str]()
+    marginal, notes, near = marginal_for(problem, method, nodes), list[str](), _NEAR * problem.n
     psi, u = np.concatenate([state.theta[0], marginal.variances.start])[None], state.u
+    # A subject in a lesser mode must leave it before tau shrinks around the others.
+    if (rescued := better_modes(state, every_mode)) is not None:
+        notes.append(describe_moves(state, u := rescued))
 
     def climb_with(
         approximation: Marginal, phase: str, target: float, inverse: Array | None = None
@@ -67,11 +70,11 @@ def maximise_marginal(
 
     try:
         # FOCEI is the smoothest far from the maximum, so it starts the others.
-        climb = climb_with(Marginal(problem, True), "focei", _NEAR if method == "focei" else 0.1)
+        climb = climb_with(Marginal(problem, True), "focei", near if method == "focei" else 0.1)
         psi, u, inverse = climb.point.psi, climb.point.mode, climb.inverse
         flat = np.zeros(problem.n, dtype=bool)
         for _ in range(MODE_ROUNDS if method != "focei" else 0):
-            climb = climb_with(Marginal(problem, flat, marginal.grid), method, _NEAR, inverse)
+            climb = climb_with(Marginal(problem, flat, marginal.grid), method, near, inverse)
             if not (found := (sharpness(climb.point) < _FLAT_PEAK) & ~flat).any():
                 break
             flat = flat | found
@@ -118,7 +121,7 @@ def _finish(climb: Climb) -> Curvature:
         curvature, gradient = _observed_curvature(marginal, climb.point, rtol)
         climb.inverse, step = curvature.inverse, curvature.inverse @ gradient
         origin = climb.point
-        is_near = gradient @ step < 10 * _NEAR
+        is_near = gradient @ step < 3 * _NEAR * problem.n
         psi = origin.psi + step * (is_near and climb.monitor.may_continue)
         with suppress(NoModeError):
             climb.point = marginal.evaluate(
@@ -128,7 +131,7 @@ def _finish(climb: Climb) -> Curvature:
             break
         climb.record("newton")
         gradient = climb.objective(climb.point)[1]
-        is_near &= gradient @ curvature.inverse @ gradient < 10 * _NEAR
+        is_near &= gradient @ curvature.inverse @ gradient < 3 * _NEAR * problem.n
         # At a saddle, such as a tau of 0 that should grow, the gradient gives no lead.
         escaped = any(
             climb.move(sign * way, problem.rtol)

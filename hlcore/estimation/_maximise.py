@@ -1,5 +1,7 @@
 """Runs the chosen estimator from one start or several, and keeps the best."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from hlcore._arrays import Array
@@ -39,9 +41,9 @@ def maximise(
 
     runs = [run(problem.start)]
     optimum, monitor = runs[0]
-    if not optimum.converged and monitor.may_continue and settings.hessian == "gauss-newton":
-        # A bold first step can land on a plateau, such as that of a perfect drug.
-        runs.append(run(problem.start, _CAUTIOUS_DAMPING))
+    if not optimum.converged and monitor.may_continue and settings.max_iterations is None:
+        with suppress(ModelError):
+            runs.append(run(_second_start(problem, optimum), _CAUTIOUS_DAMPING))
     for number in range(1, settings.starts):
         if runs[-1][1].stopped:
             break
@@ -69,3 +71,12 @@ def maximise(
         )
     best[1].stopped = runs[-1][1].stopped
     return best
+
+
+def _second_start(problem: Problem, optimum: Optimum) -> Array:
+    """While the other values are far off, one can drift onto a plateau, such as that of a perfect
+    drug, and never return. It starts again beside the others' estimates."""
+    lost = np.isin(problem.names, optimum.unidentified)
+    if not lost.any() or optimum.trouble:
+        return problem.start
+    return np.where(lost | problem.is_error, problem.start, optimum.values[: len(lost)])

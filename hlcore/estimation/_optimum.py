@@ -12,6 +12,7 @@ from hlcore.model._model import Model
 # The Newton decrement g' H^-1 g is the squared distance to the maximum in standard errors, so it
 # does not depend on units. This is a thousandth of a standard error.
 TOLERANCE = 1e-6
+_VANISHED = 20.0  # the standard error of an error term's log
 
 
 @dataclass
@@ -49,6 +50,11 @@ class Optimum:
     def mark_vanished_errors(self, model: Model) -> None:
         """One of an observable's two error terms may go to 0, where the likelihood is flat in its log."""
         flat = self.taking_part(self.curvature.flat)
+        if self.decrement < TOLERANCE:
+            spread = np.sqrt(np.abs(np.diagonal(self.curvature.inverse)))
+            flat += [
+                name for name, error in zip(self.names, spread, strict=False) if error > _VANISHED
+            ]
         for observable, observation in model.observations.items():
             vanished = [
                 name for kind in observation.error_terms if (name := f"{kind}_{observable}") in flat
@@ -79,8 +85,8 @@ class Optimum:
             )
         elif singular := self.unidentified:
             sentences.append(
-                f"The Hessian is singular or indefinite in {listed(singular, 20)}, which the data cannot "
-                "identify here. Try other starts (starts=10), a larger tau, or fixing one of them."
+                f"The data cannot identify {listed(singular, 20)} here: the Hessian is singular or "
+                "indefinite. Try other starts (starts=10), a larger tau, or fixing one of them."
             )
         elif np.isfinite(self.decrement) and self.decrement >= TOLERANCE:
             spread = np.sqrt(

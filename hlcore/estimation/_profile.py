@@ -13,7 +13,7 @@ import pandas as pd
 
 from hlcore import _checks as check
 from hlcore._errors import InputError, warn
-from hlcore.estimation._inference import normal_quantile
+from hlcore.estimation._inference import RANGES, normal_quantile
 from hlcore.estimation._marginal import Marginal, NoModeError, Point
 from hlcore.estimation._marginal_fit import marginal_for
 from hlcore.estimation._monitor import Monitor
@@ -23,12 +23,6 @@ from hlcore.estimation._resume import problem_of, require_converged, standardise
 
 _STIFFNESS = 30.0  # times the profile's own curvature
 _ATTEMPTS = 25
-_RANGES = {
-    "corr": (-1.0, 1.0),
-    "tau": (0.0, math.inf),
-    "sigma": (0.0, math.inf),
-    "proportional": (0.0, math.inf),
-}
 
 
 def profile_intervals(
@@ -69,50 +63,42 @@ def profile_intervals(
 
 def _profile_end(marginal: Marginal, top: Point, fit: Fit, name: str, quantile: float) -> float:
     """Where the signed root of the deviance reaches `quantile`."""
-    kind, estimate, side = (
-        fit.model._quantities[name].kind,
-        fit.estimates[name],
-        math.copysign(1, quantile),
-    )
-    edge = _RANGES.get(kind, (-math.inf, math.inf))[side > 0]
+    estimate, side = fit.estimates[name], math.copysign(1, quantile)
+    edge = RANGES.get(fit.model._quantities[name].kind, (-math.inf, math.inf))[side > 0]
     if estimate == edge or math.isnan(estimate):
         return edge
-    position, rtol, goal = marginal.names.index(name), marginal.problem.rtol, abs(quantile)
-    scale = (
-        fit.std_errors[name]
-        if fit.std_errors[name] > 0
-        else 0.1 * marginal.sizes()[min(position, top.psi.size - 1)]
-    )
+    position, goal, scale = marginal.names.index(name), abs(quantile), fit.std_errors[name]
+    if not scale > 0:
+        scale = 0.1 * marginal.sizes()[min(position, top.psi.size - 1)]
     start = _off_the_boundary(marginal, top, fit, scale) if fit.at_boundary else top
 
-    # Distances from the estimate, each with the root of its deviance.
-    inside, outside = (0.0, 0.0), None
-    distance, room = goal * scale, abs(edge - estimate)
+    # Newton's method on the distance from the estimate, kept within a bracket.
+    room = abs(edge - estimate)
+    inside, outside, distance, pull = 0.0, room, goal * scale, goal / scale
     for _ in range(_ATTEMPTS):
-        distance = min(distance, inside[0] + 0.8 * (room - inside[0]))
+        if not inside < distance < min(outside, inside + 0.9 * (room - inside)):
+            distance = inside + 0.6 * (outside - inside)
         stiffness = _STIFFNESS * (goal / min(distance, 5 * (room - distance))) ** 2
-        # Aim past the wanted point by as much as the profile will pull back.
-        aim = distance + goal**2 / distance / stiffness
+        aim = distance + min(pull / stiffness, 0.3 * distance)  # the profile pulls back by this
         climb = Climb(
             marginal, start, Monitor(100), Tether(position, estimate + side * aim, stiffness)
         )
-        climb.run(1e-5, rtol, "profile")
+        climb.run(1e-6, marginal.problem.rtol, "profile")
         reached = side * (marginal.reported(climb.point.psi[0])[0][position] - estimate)
-        root = math.sqrt(max(2 * (top.logliks.sum() - climb.point.logliks.sum()), 0))
-        if abs(root - goal) < 5e-3:
-            return estimate + side * reached * goal / root
-        if root < goal:
-            if room - reached < 2e-3 * room or reached > 1e3 * scale:
-                return edge
-            inside, start = (reached, root), climb.point
+        root = math.sqrt(max(2 * (top.logliks.sum() - climb.point.logliks.sum()), 1e-12))
+        pull = max(
+            stiffness * (aim - reached), 1e-12 / scale
+        )  # the spring measures the profile's slope
+        distance = reached + (goal - root) * root / pull
+        if abs(root - goal) < 0.01 and abs(distance - reached) < 0.05 * reached:
+            return estimate + side * min(distance, room)
+        if root > goal:
+            outside = reached
+        elif room - reached < 2e-3 * room or reached > 1e3 * scale:
+            return edge
         else:
-            outside = (reached, root)
-        if outside is None:
-            distance = max(reached, 0.5 * distance) * min(goal / max(root, 1e-3), 3)
-        else:
-            distance = inside[0] + (outside[0] - inside[0]) * (goal - inside[1]) / (
-                outside[1] - inside[1]
-            )
+            inside, start = max(reached, inside), climb.point
+        distance, pull = min(distance, 3 * max(reached, scale)), pull * min(goal / root, 3)
     return math.nan
 
 

@@ -1,0 +1,105 @@
+"""Simulates bootstrap replicas of a fit and fits them, many at once where the method allows."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hlcore._arrays import Array
+from hlcore._errors import ModelError
+from hlcore._random import stream
+from hlcore.estimation._curvature import is_determined
+from hlcore.estimation._marquardt import propose, solve_reduced, take
+from hlcore.estimation._maximise import maximise
+from hlcore.estimation._problem import Problem
+from hlcore.estimation._result import Fit
+from hlcore.estimation._resume import state_of
+from hlcore.estimation._state import State
+from hlcore.kernel._kernel import Kernel, Measured
+from hlcore.simulation._simulate import Simulator
+
+_JOBS_IN_BATCH = 1600  # enough to drown Python's overhead, and few enough to stay in the cache
+_TOLERANCE = 2e-3  # a decrement, for up to 100 subjects; the step that it belongs to is still taken
+_BATCH_ITERATIONS = 60
+_LEAST_SHARE = 0.05  # of the fit's information, below which a replica may be running away
+
+
+class Outcome(NamedTuple):
+    samples: Array  # NaN where a replica failed
+    failures: dict[int, str]
+    redraws: int
+
+
+class ReplicaFitter:
+    def __init__(self, fit: Fit, problem: Problem, seed: int) -> None:
+        """`problem` is that of the fitted model."""
+        self._fit, self._problem, self._seed = fit, problem, seed
+        self.simulator = Simulator(problem.kernel, fit.model)
+        self._tolerance = _TOLERANCE * max(problem.n / 100, 1)
+        self._is_batched = fit.method == "hlik" and fit.settings.starts == 1 and not fit.at_boundary
+        self.batch_size = max(_JOBS_IN_BATCH // problem.n, 1) if self._is_batched else 1
+        if self._is_batched:
+            state = state_of(fit, problem)
+            if not propose(state).decrement[0] < 0.1 * self._tolerance:
+                # The data are so precise that the search's looser integration would show.
+                problem.search_rtol = problem.rtol
+            self._information = np.nan_to_num(np.diagonal(state.eliminated(damped=False).schur[0]))
+
+    def run(self, numbers: range, kernel: Kernel) -> Outcome:
+        samples, failures = np.full((len(numbers), len(self._fit.estimates)), np.nan), {}
+        try:
+            drawn = self.simulator.on(kernel).draw(
+                [stream(self._seed, "bootstrap", k) for k in numbers]
+            )
+        except ModelError as error:
+            return Outcome(samples, dict.fromkeys(numbers, str(error)), 0)
+        pending = np.ones(len(numbers), dtype=bool)
+        if self._is_batched:
+            pending = self._fit_together(self._problem.on(kernel, drawn.measured), drawn.u, samples)
+        value, censored, far_end = drawn.measured
+        for index in np.flatnonzero(pending).tolist():
+            alone = self._problem.on(
+                kernel, Measured(value[index, None], censored[index, None], far_end)
+            )
+            try:
+                optimum, _ = maximise(alone, self._fit.settings, self._seed)
+            except ModelError as error:
+                failures[numbers[index]] = str(error)
+                continue
+            if optimum.converged:
+                samples[index] = optimum.values
+            else:
+                failures[numbers[index]] = optimum.verdict()
+        return Outcome(samples, failures, int(drawn.redraws.sum()))
+
+    def _fit_together(self, problem: Problem, u: Array, samples: Array) -> Array:
+        """Gauss-Newton on all replicas at once, from the truth. Returns those that need a full fit."""
+        thetas, factor = np.tile(problem.start, (len(u), 1)), problem.model._cholesky_factor()
+        state = State.at(problem, thetas, factor, u, np.arange(len(u), dtype=np.int32)).evaluated()
+        state = state.select(np.isfinite(state.loglik).all(axis=1))
+        pending = np.ones(len(u), dtype=bool)
+        for _ in range(_BATCH_ITERATIONS):
+            if not len(state.replica):
+                break
+            step = propose(state)
+            if (resting := step.decrement < self._tolerance).any():
+                done = np.flatnonzero(resting)[self._is_at_maximum(state.select(resting))]
+                samples[state.replica[done]] = problem.reported((state.theta + step.theta)[done])
+                pending[state.replica[done]] = False
+                state, step = state.select(~resting), step._make(part[~resting] for part in step)
+            if len(state.replica):
+                take(state, step)
+        return pending
+
+    def _is_at_maximum(self, state: State) -> Array:
+        """Damping alone can make a step look small, and a runaway comes to rest on a plateau."""
+        system, least = state.eliminated(damped=False), state.problem.least_information()
+        step, _ = solve_reduced(system.schur, system.reduced_gradient, least)
+        decrement = system.own_gain.sum(axis=1) + (step * system.reduced_gradient).sum(axis=1)
+        is_informed = (np.einsum("gqq->gq", system.schur) > _LEAST_SHARE * self._information).all(
+            axis=1
+        )
+        return (
+            (decrement < 100 * self._tolerance)
+            & is_informed
+            & is_determined(system.schur, 100 * least)
+        )
