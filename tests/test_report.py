@@ -88,8 +88,10 @@ def test_the_predictive_check_holds_the_truth_and_not_a_wrong_model():
 
 def test_gamma_and_pi_are_not_identifiable_from_cd4_alone():
     model = replace(PAPER_TRUTH, observations={"cd4": PAPER_TRUTH.observations["cd4"]})
-    with pytest.warns(hlcore.HlcoreWarning, match="cannot identify pi, gamma"):
-        fit = hlcore.fit(model, hlcore.simulate(model, PAPER_DESIGN, seed=1))
+    trial = hlcore.simulate(model, PAPER_DESIGN.with_size(400), seed=1)
+    for method in ("hlik", "laplace"):
+        with pytest.warns(hlcore.HlcoreWarning, match="cannot identify pi, gamma"):
+            fit = hlcore.fit(model, trial, method)
     for table in (hlcore.identifiability(fit), hlcore.identifiability(model, PAPER_DESIGN)):
         assert list(table.index[table["status"] == "not identifiable"]) == ["pi", "gamma"]
         assert list(table.index[table["fix"]]) == ["gamma"]

@@ -10,9 +10,10 @@ import pandas as pd
 
 from hlcore._errors import DataError, counted
 from hlcore._files import guess_encoding
-from hlcore.data._roles import candidates, header_score
+from hlcore.data._roles import candidates, find_roles, header_score
 from hlcore.data._table import MISSING_WORDS, Table, header_names
 from hlcore.model._data_format import DataFormat
+from hlcore.model._model import Model
 
 HEADER_SEARCH_LINES = 200
 MAX_COLUMNS = 10_000
@@ -26,13 +27,15 @@ class _Header(NamedTuple):
     names: list[str]
 
 
-def read_delimited(content: bytes, settings: DataFormat) -> Table:
+def read_delimited(content: bytes, model: Model) -> Table:
+    settings = model.data
     content, notes = _as_utf8(content, settings.encoding)
     *lines, rest = content.split(b"\n", HEADER_SEARCH_LINES)
     if len(lines) < HEADER_SEARCH_LINES:
         lines.append(rest)
     del rest
     header = _find_header([line.decode() for line in lines], settings)
+    find_roles(header.names, model)  # a header that is not one explains more than its rows would
     body = content[sum(len(line) + 1 for line in lines[: header.index + 1]) :]
     body, n_comments = _without_comments(body, header)
     sample = body[:100_000].decode(errors="ignore").split("\n")[:50]

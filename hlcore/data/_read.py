@@ -22,7 +22,6 @@ from hlcore.data._roles import find_roles, matching, named_column
 from hlcore.data._table import Table, table_from_frame
 from hlcore.data._times import read_times
 from hlcore.data._workbook import read_workbook
-from hlcore.model._data_format import DataFormat
 from hlcore.model._expressions import Formula
 from hlcore.model._model import Model
 
@@ -36,7 +35,7 @@ def read_data(source: FilePath | pd.DataFrame, model: Model) -> Dataset:
     could be read in two ways.
     """
     check.instance(model, "model", Model, "The call is read_data(source, model).")
-    table = _open(source, model.data)
+    table = _open(source, model)
     table.missing = model.data.missing
     reader = NumberReader(table, model.data.decimal)
     roles = find_roles(table.names, model)
@@ -88,17 +87,17 @@ def read_data(source: FilePath | pd.DataFrame, model: Model) -> Dataset:
     return replace(data, notes=data.notes + check_covariates(data, model))
 
 
-def _open(source: Any, settings: DataFormat) -> Table:
+def _open(source: Any, model: Model) -> Table:
     if isinstance(source, pd.DataFrame):
         return table_from_frame(source)
     content = read_bytes(source, MAX_FILE_BYTES, DataError)
     if content.startswith(b"PK\x03\x04"):
-        return read_workbook(content, settings)
+        return read_workbook(content, model.data)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise DataError(f"{source} is an old or a protected Excel file. Save it as xlsx or CSV.")
     if content.startswith(b"\x1f\x8b"):
         raise DataError(f"{source} is compressed. Unpack it, or pass a DataFrame.")
-    return read_delimited(content, settings)
+    return read_delimited(content, model)
 
 
 def _drop_unwanted_rows(reader: NumberReader, roles: Mapping[str, str], model: Model) -> None:

@@ -23,6 +23,7 @@ from hlcore.estimation._quadrature import Grid, Integral, integrate
 from hlcore.estimation._start import move_into_region
 from hlcore.estimation._state import State
 from hlcore.estimation._variances import Variances
+from hlcore.kernel._arrow import Eliminated
 
 _PROBE_DISTANCE = 0.02  # in conditional SDs
 _MODE_ITERATIONS = 40
@@ -109,7 +110,14 @@ class Marginal:
             find_modes(state, accuracy, _MODE_ITERATIONS)
             system = state.eliminated(slice(0), damped=False)
         self._require(system.own_gain < 0.1)  # NaN fails too: unsolved, or not at a maximum
+        try:
+            return self._integrated(psi, state, system)
+        except np.linalg.LinAlgError:  # definite in exact arithmetic, so rounding has swamped it
+            raise NoModeError(
+                self.problem.kernel.data.ids[np.abs(state.hessian).max(axis=(0, 2, 3)).argmax()]
+            ) from None
 
+    def _integrated(self, psi: Array, state: State, system: Eliminated) -> Point:
         # The Newton step that is left is taken to first order, which squares the modes' error.
         shift = applied(state.loading[:, None], system.own_step)
         mode, gradient = state.u + system.own_step, state.gradient - applied(state.hessian, shift)

@@ -1,6 +1,7 @@
 """Runs the chosen estimator from one start or several, and keeps the best."""
 
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
@@ -23,22 +24,7 @@ _CAUTIOUS_DAMPING = 10.0
 def maximise(
     problem: Problem, settings: Settings, seed: int, callback: Callback | None = None
 ) -> tuple[Optimum, Monitor]:
-    def run(theta: Array, damping: float = 0.0) -> tuple[Optimum, Monitor]:
-        monitor = Monitor(settings.iteration_limit, callback)
-        state, note = feasible_start(problem, theta, problem.model._cholesky_factor())
-        state.damping += damping
-        every_mode = settings.starts > 1
-        if settings.method == "hlik" or not problem.r:
-            exact = settings.hessian == "finite-difference"
-            optimum = maximise_hlik(state, settings.algorithm, exact, every_mode, monitor)
-        else:
-            optimum = maximise_marginal(state, settings.method, settings.nodes, every_mode, monitor)
-        optimum.mark_vanished_errors(problem.model)
-        if not optimum.converged:
-            optimum.trouble = monitor.reason_to_stop() or optimum.trouble
-        optimum.notes[:0] = [note] if note else []
-        return optimum, monitor
-
+    run = partial(_search_from, problem, settings, callback)
     runs = [run(problem.start)]
     optimum, monitor = runs[0]
     if not optimum.converged and monitor.may_continue and settings.max_iterations is None:
@@ -71,6 +57,38 @@ def maximise(
         )
     best[1].stopped = runs[-1][1].stopped
     return best
+
+
+def _search_from(
+    problem: Problem,
+    settings: Settings,
+    callback: Callback | None,
+    theta: Array,
+    damping: float = 0.0,
+) -> tuple[Optimum, Monitor]:
+    monitor, every_mode = Monitor(settings.iteration_limit, callback), settings.starts > 1
+    try:
+        # A trial step may overflow. It then fails every comparison, and is rejected.
+        with np.errstate(all="ignore"):
+            state, note = feasible_start(problem, theta, problem.model._cholesky_factor())
+            state.damping += damping
+            if settings.method == "hlik" or not problem.r:
+                exact = settings.hessian == "finite-difference"
+                optimum = maximise_hlik(state, settings.algorithm, exact, every_mode, monitor)
+            else:
+                optimum = maximise_marginal(
+                    state, settings.method, settings.nodes, every_mode, monitor
+                )
+    except np.linalg.LinAlgError:
+        raise ModelError(
+            "Some subject's curvature is beyond the range of floating point. The starting values and "
+            "the data are many orders of magnitude apart: check the units."
+        ) from None
+    optimum.mark_vanished_errors(problem.model)
+    if not optimum.converged:
+        optimum.trouble = monitor.reason_to_stop() or optimum.trouble
+    optimum.notes[:0] = [note] if note else []
+    return optimum, monitor
 
 
 def _second_start(problem: Problem, optimum: Optimum) -> Array:

@@ -1,5 +1,6 @@
 """Simulates bootstrap replicas of a fit and fits them, many at once where the method allows."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -54,7 +55,13 @@ class ReplicaFitter:
             return Outcome(samples, dict.fromkeys(numbers, str(error)), 0)
         pending = np.ones(len(numbers), dtype=bool)
         if self._is_batched:
-            pending = self._fit_together(self._problem.on(kernel, drawn.measured), drawn.u, samples)
+            with (
+                np.errstate(all="ignore"),
+                suppress(np.linalg.LinAlgError),
+            ):  # a full fit then says why
+                pending = self._fit_together(
+                    self._problem.on(kernel, drawn.measured), drawn.u, samples
+                )
         value, censored, far_end = drawn.measured
         for index in np.flatnonzero(pending).tolist():
             alone = self._problem.on(
