@@ -64,8 +64,8 @@ def start(logs, with_sensitivities):
     return np.hstack([states, derivatives.reshape(len(logs), -1)]) if with_sensitivities else states
 
 
-def with_odeint(logs, times, with_sensitivities, rtol):
-    """[subjects, times, 3 or 18]"""
+def with_odeint(logs, times, with_sensitivities, rtol, floor=1e-3):
+    """[subjects, times, 3 or 18]. Errors are absolute below `floor` times the first viral load."""
 
     def system(y, t, *arguments):
         return slopes(y.tolist(), *arguments, with_sensitivities)
@@ -73,7 +73,7 @@ def with_odeint(logs, times, with_sensitivities, rtol):
     return np.array(
         [
             odeint(
-                system, y, times, args=tuple(p), rtol=rtol, atol=1e-3 * rtol * y[2], mxstep=100_000
+                system, y, times, args=tuple(p), rtol=rtol, atol=floor * rtol * y[2], mxstep=100_000
             )
             for y, p in zip(start(logs, with_sensitivities), rates(logs).tolist(), strict=True)
         ]

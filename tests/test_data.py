@@ -203,6 +203,7 @@ FORMS = st.tuples(
 )
 
 
+@pytest.mark.filterwarnings("ignore:The file is not Unicode")
 @given(
     st.randoms(use_true_random=False),
     st.sampled_from(["tidy", "wide", "monolix"]),
@@ -483,7 +484,8 @@ def test_ids_that_all_look_like_numbers_are_kept_as_typed(read):
 
 def test_another_code_page_is_a_setting(read):
     text = "id,time,value\nŁódź,0,1".encode("cp1250")
-    assert "Windows-1252" in read(text).notes[0]
+    with pytest.warns(HlcoreWarning, match="read as Windows-1252"):
+        read(text)
     assert read(text, encoding="cp1250").ids == ("Łódź",)
 
 

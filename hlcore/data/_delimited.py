@@ -29,7 +29,7 @@ class _Header(NamedTuple):
 
 def read_delimited(content: bytes, model: Model) -> Table:
     settings = model.data
-    content, notes = _as_utf8(content, settings.encoding)
+    content, is_assumed = _as_utf8(content, settings.encoding)
     *lines, rest = content.split(b"\n", HEADER_SEARCH_LINES)
     if len(lines) < HEADER_SEARCH_LINES:
         lines.append(rest)
@@ -53,7 +53,13 @@ def read_delimited(content: bytes, model: Model) -> Table:
         breaks = sum(text[k].astype(str).str.count("\n").fillna(0).to_numpy(int) for k in text)
         numbers += np.cumsum(breaks) - breaks
     names = header.names + [""] * (width - len(header.names))
-    table = Table(frame, names, numbers, may_group_with_points=header.separator == ";", notes=notes)
+    table = Table(
+        frame,
+        names,
+        numbers,
+        may_group_with_points=header.separator == ";",
+        has_assumed_code_page=is_assumed,
+    )
     _check_row_lengths(table, header)
     if n_comments:
         table.skipped["comment lines"] = n_comments
@@ -61,7 +67,8 @@ def read_delimited(content: bytes, model: Model) -> Table:
     return table
 
 
-def _as_utf8(content: bytes, stated: str | None) -> tuple[bytes, list[str]]:
+def _as_utf8(content: bytes, stated: str | None) -> tuple[bytes, bool]:
+    """The text, and whether its code page had to be assumed."""
     encoding = stated or guess_encoding(content)
     if encoding != "utf-8" or stated:
         try:
@@ -75,9 +82,7 @@ def _as_utf8(content: bytes, stated: str | None) -> tuple[bytes, list[str]]:
         raise DataError("The file is not text, CSV or xlsx: it holds NUL bytes.")
     if b"\r" in content:
         content = content.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    guessed = encoding == "cp1252" and not stated
-    note = "The file is not Unicode, and was read as Windows-1252. [data] encoding names another."
-    return content.rstrip(b"\x1a"), [note] if guessed else []
+    return content.rstrip(b"\x1a"), encoding == "cp1252" and not stated
 
 
 def _split(line: str, separator: str) -> list[str]:

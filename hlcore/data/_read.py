@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -58,6 +59,15 @@ def read_data(source: FilePath | pd.DataFrame, model: Model) -> Dataset:
     order = row_order(table, roles, subject, time, events.doses)
     table.raise_faults()
 
+    used = [covariates[use.column].levels for use in model._columns]
+    if table.has_assumed_code_page and (
+        accented := [k for k in chain(ids, *used) if not k.isascii()]
+    ):
+        table.notes.append(
+            f"The file is not Unicode. It was read as Windows-1252, which gives {accented[0]!r}. "
+            'If that is wrong, name the code page under [data], as in encoding = "cp1251".'
+        )
+        warn(table.notes[-1])
     doses = _usable_doses(events.doses, roles, model, table)
     rows, values, opens_row = _one_observation_a_row(measured, order)
     if doses is not None:

@@ -33,6 +33,7 @@ class Table:
     line_word: str = "line"
     missing: tuple[str, ...] = ()
     may_group_with_points: bool = False  # as files with semicolons do: 12.500 for 12500
+    has_assumed_code_page: bool = False
     skipped: Counter[str] = field(default_factory=Counter)
     notes: list[str] = field(default_factory=list)
     id_column: str | None = None

@@ -31,7 +31,7 @@ def read_times(reader: NumberReader, column: str, subject: Array, settings: Data
     if not is_dated and folded(column).endswith("date"):
         raise DataError(
             f"Column {column!r} holds numbers, not dates. If they are like 20240131, set [data] "
-            'date_format = "%Y%m%d". If they are times, rename the column.'
+            'date_format = "%Y%m%d". If they are Excel\'s day numbers, format them as dates. If they are times, rename the column.'
         )
     columns = [column]
     if settings.baseline is not None:
