@@ -109,8 +109,8 @@ class Heyoka:
         return np.concatenate(parts, axis=2).transpose(2, 0, 1)[:count]
 
 
-def pynlme_fit(frame, start_values, solve, solve_with_sensitivities=None):
-    """The paper's model by pynlme's linearised likelihood. Returns the estimates, then the taus."""
+def pynlme_fit(frame, start_values, solve, solve_with_sensitivities):
+    """The paper's model by the method of Lindstrom and Bates. Returns the estimates, then the taus."""
     import pynlme
 
     subject, ids = frame["id"].factorize()
@@ -149,7 +149,7 @@ def pynlme_fit(frame, start_values, solve, solve_with_sensitivities=None):
         frame["value"].to_numpy(),
         subject,
         None,
-        pynlme.with_jacobian(model, jacobian) if solve_with_sensitivities else model,
+        pynlme.with_jacobian(model, jacobian),
         np.array(start_values),
         FEGroupDesign=design,
         REParamsSelect=[1, 2, 3],

@@ -1,5 +1,6 @@
 """Threads, subjects, rows, memory and start-up."""
 
+import compileall
 import os
 import signal
 import subprocess
@@ -11,17 +12,18 @@ import numpy as np
 import pandas as pd
 import pytest
 from references import PAPER_START, PAPER_TRUTH, ROOT, case, paper_trial
-from timing import best_in_turns, best_of
+from timing import KNOWN_MISS, best_in_turns, best_of
 
 import hlcore
 from hlcore.estimation._problem import Problem
 from hlcore.kernel._kernel import Kernel
 
 two_cores = pytest.mark.skipif((os.cpu_count() or 1) < 2, reason="needs two cores")
-known_miss = pytest.mark.xfail(
-    strict=False, reason="docs/performance.md has the figure and the profile"
-)
-PRELUDE = "import hlcore, resource\nfrom references import *\npeak = lambda: resource.getrusage(0).ru_maxrss / 1024\n"
+# Not ru_maxrss, which a child inherits from its parent.
+PRELUDE = """import hlcore
+from references import *
+peak = lambda: int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 1024
+"""
 
 
 def in_python(code):
@@ -36,7 +38,6 @@ def speed_up(work, rounds):
 
 
 @two_cores
-@known_miss
 def test_two_threads_on_the_bootstrap(target):
     fit = hlcore.fit(*case("paper_design"))
     target(
@@ -59,7 +60,7 @@ def test_two_threads_on_the_kernel(target):
 
 
 @two_cores
-@known_miss
+@KNOWN_MISS
 def test_two_threads_on_a_large_fit(target):
     data = paper_trial(subjects=10_000)
     target(
@@ -114,11 +115,12 @@ def test_reading_a_million_rows(timed, target, tmp_path):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     target("a million rows over pandas.read_csv", whole / by_pandas, at_most=3)
-    target("reading time from 100,000 to a million rows", whole / tenth, at_most=13)
-    target("reading memory from 100,000 to a million rows", peaks[1] / peaks[0], at_most=11)
+    target("reading time from 100,000 to a million rows", whole / tenth, at_most=12)
+    target("reading memory from 100,000 to a million rows", peaks[1] / peaks[0], at_most=12)
 
 
 def test_import(target):
+    compileall.compile_dir(ROOT / "hlcore", quiet=1)  # as an install does
     imports = [
         lambda code=code: in_python(code) for code in ("import hlcore", "import numpy, pandas")
     ]

@@ -1,5 +1,9 @@
 import timeit
 
+import pytest
+
+KNOWN_MISS = pytest.mark.xfail(reason="docs/performance.md has the figure and the profile")
+
 
 def best_of(function, rounds):
     return min(timeit.repeat(function, number=1, repeat=rounds))

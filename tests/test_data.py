@@ -288,6 +288,15 @@ def test_an_unquoted_thousands_separator_is_not_a_shifted_row(read):
         read(column(*[5] * 300, "1,234"))
 
 
+def test_a_long_file_is_read_alike_in_every_part(read):
+    data = read(column(*[100] * 300_000, "<20", "1e3"), LIMITED)
+    assert (data.value[-3:].tolist(), data.censored.sum()) == ([100, 20, 1000], 1)
+    with pytest.raises(
+        DataError, match="Line 262146 has more cells"
+    ):  # where the parser starts a part
+        read(column(*[5] * 2**18, "1,234", 5))
+
+
 def test_a_short_row_between_blanks_is_refused(read):
     with pytest.raises(DataError, match="Line 3 has fewer cells"):
         read("ID TIME WT DV\n1 0 70 3\n1 1 4\n")

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -40,12 +41,17 @@ def read_delimited(content: bytes, model: Model) -> Table:
     body, n_comments = _without_comments(body, header)
     sample = body[:100_000].decode(errors="ignore").split("\n")[:50]
     width = max(len(header.names), *(len(_split(line, header.separator)) for line in sample))
-    n_lines = body.count(b"\n") + (not body.endswith(b"\n"))
+    has_quotes, could_be_too_large = b'"' in body, width * len(body) > MAX_CELLS
+    n_lines = (
+        body.count(b"\n") + (not body.endswith(b"\n")) if has_quotes or could_be_too_large else 0
+    )
     if width > MAX_COLUMNS or width * n_lines > MAX_CELLS:
         raise DataError(
             f"The file is past the limit of {MAX_COLUMNS:,} columns or {MAX_CELLS:,} cells."
         )
-    frame = _parse(body, header, width, settings)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # mixed cells are read one by one
+        frame = _parse(body, header, width, settings)
 
     numbers = np.arange(len(frame)) + header.index + 2
     if len(frame) < n_lines:  # a quoted cell spans lines
@@ -147,8 +153,7 @@ def _parse(body: bytes, header: _Header, width: int, settings: DataFormat) -> pd
             # Between blanks, only a short row may leave a gap, so that it can be caught.
             na_values=[""] if separator == " " else list(MISSING_WORDS),
             skip_blank_lines=False,
-            skipinitialspace=True,
-            low_memory=False,
+            skipinitialspace=separator != " " and b" " in body,  # which slows the parser
         )
     except pd.errors.EmptyDataError:
         raise DataError("The file has a header but no rows.") from None

@@ -39,6 +39,7 @@ class Table:
     id_column: str | None = None
     _faults: list[tuple[int, str]] = field(default_factory=list)
     _fault_count: int = 0
+    _distinct: dict[str, tuple[Array, list[Any]]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -50,6 +51,11 @@ class Table:
 
     def distinct(self, name: str) -> tuple[Array, list[Any]]:
         """Each row's position among the column's distinct cells, or -1 where it is missing."""
+        if name not in self._distinct:
+            self._distinct[name] = self._factorised(name)
+        return self._distinct[name]
+
+    def _factorised(self, name: str) -> tuple[Array, list[Any]]:
         try:
             codes, cells = pd.factorize(self.cells(name))
         except TypeError:  # cells that cannot be hashed, such as lists
@@ -83,6 +89,7 @@ class Table:
         if rows.any():
             self.skip(rows, reason)
             self.frame, self.lines = self.frame[~rows], self.lines[~rows]
+            self._distinct.clear()
 
     def skip(self, rows: Array, reason: str) -> None:
         if count := int(np.count_nonzero(rows)):

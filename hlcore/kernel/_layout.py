@@ -40,9 +40,10 @@ class Layout:
 
     def locals_at(self, coefficients: Array) -> Array:
         """[..., coefficients] -> [..., subjects, locals], with no random effect."""
-        spread = np.zeros((*coefficients.shape, len(self.locals)))
-        spread[..., np.arange(len(self.local_of)), self.local_of] = coefficients
-        return self.design @ spread
+        locals = np.zeros((*coefficients.shape[:-1], len(self.design), len(self.locals)))
+        for column, local in enumerate(self.local_of.tolist()):
+            locals[..., local] += coefficients[..., column, None] * self.design[:, column]
+        return locals
 
 
 def coefficient_values(model: Model, layout: Layout) -> Array:

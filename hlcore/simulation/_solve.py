@@ -88,6 +88,7 @@ def solve(
     if (np.diff(when) < 0).any():
         as_given = np.argsort(np.argsort(when, kind="stable"))
         states, predictions = states[:, as_given], predictions[:, as_given]
+    states.flags.writeable = False  # two effects may share one view of it
     status = np.where(
         (batch.status == 0) & ~np.isfinite(predictions).all(axis=(1, 2)),
         STATUSES.index("undefined_prediction"),
@@ -110,13 +111,20 @@ def solve(
         states={name: states[:, :, 0, i] for i, name in enumerate(model.states)},
         predictions={name: predictions[:, :, o] for o, name in enumerate(model.observations)},
         sensitivities={
-            state: {name: states[:, :, row, i] * weight for name, (row, weight) in varied.items()}
+            state: {
+                name: _scaled(states[:, :, row, i], weight)
+                for name, (row, weight) in varied.items()
+            }
             for i, state in enumerate(model.states)
             if sensitivities
         },
         status=np.array(STATUSES, dtype=object)[status],
         steps=batch.steps,
     )
+
+
+def _scaled(values: Array, weight: float) -> Array:
+    return values if weight == 1 else values * weight  # a view spares the copy
 
 
 def in_data_units(model: Model) -> Model:
