@@ -23,7 +23,8 @@ if __name__ == "__main__":
             summary = hlcore.summarize_study(hlcore.run_study(study, workers=1))
             milliseconds = 1e3 * (time.perf_counter() - started) / REPLICAS
             print(
-                f"{label}, {name}: {milliseconds:.0f} ms a trial, {summary['convergence'].min():.1%} converged"
+                f"{label}, {name}: {milliseconds:.0f} ms a trial, "
+                f"{summary['convergence'].min():.1%} converged"
             )
             columns[name] = summary[["bias", "bias_mcse", "rmse", "coverage"]]
         print(pd.concat(columns, axis=1).round(3).to_string(), end="\n\n")

@@ -32,7 +32,7 @@ def rates(logs):
 
 
 def slopes(y, supply, death, burst, gamma, with_sensitivities):
-    """The system, and its sensitivity equations by hand. Works on numbers and on heyoka's symbols."""
+    """The system and its sensitivity equations, by hand, for numbers or heyoka's symbols."""
     target, infected, virus = y[:3]
     by_virus, by_target = gamma * target, gamma * virus
     infection = by_virus * virus
@@ -110,7 +110,7 @@ class Heyoka:
 
 
 def pynlme_fit(frame, start_values, solve, solve_with_sensitivities):
-    """The paper's model by the method of Lindstrom and Bates. Returns the estimates, then the taus."""
+    """The paper's model by Lindstrom and Bates's method: the estimates, then the taus."""
     import pynlme
 
     subject, ids = frame["id"].factorize()

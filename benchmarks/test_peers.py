@@ -1,4 +1,4 @@
-"""hlcore at its defaults beside heyoka, SciPy and pynlme at their best, all within an error of 1e-6."""
+"""hlcore at its defaults beside its peers at their best, all within an error of 1e-6."""
 
 import functools
 

@@ -78,7 +78,8 @@ def test_preparing_ten_states(timed, target):
 
     def prepare():
         rates = [
-            f"k{j} * X{j - 1}^h / ({next(constants)} + X{j - 1}^h) - d * X{j} * exp(-X{(j + 3) % 10})"
+            f"k{j} * X{j - 1}^h / ({next(constants)} + X{j - 1}^h) - d * X{j} * "
+            f"exp(-X{(j + 3) % 10})"
             for j in range(1, 10)
         ]
         lines = [

@@ -1,4 +1,4 @@
-"""Draws docs/images/work-precision.png. Run it as `PYTHONPATH=tests python benchmarks/work_precision.py`."""
+"""Draws docs/images/work-precision.png. It needs tests/ on PYTHONPATH."""
 
 import functools
 
@@ -11,7 +11,7 @@ from workloads import CHECKED, HORIZONS, as_array, error, subjects, with_hlcore
 import hlcore
 from hlcore.report._style import PALETTE
 
-RTOLS = [10.0**-k for k in range(3, 10)]
+RTOLS = [10.0**-k for k in range(3, 9)]
 SOLVERS = {
     f"hlcore {method}": [
         functools.partial(with_hlcore, sensitivities=True, solver=hlcore.Solver(method, rtol=rtol))
@@ -47,7 +47,7 @@ for panel, (horizon, times) in zip(
     panel.set(
         title=f"{horizon}, with 5 sensitivities",
         xlabel="largest relative error",
-        xlim=(1e-2, 1e-10),
+        xlim=(1e-2, 3e-8),
     )
     panel.axvline(1e-6, color="grey", linestyle=":")
 figure.axes[0].set_ylabel("microseconds a subject")

@@ -1,4 +1,4 @@
-"""The trajectories that the kernel and its peers are timed on, and the error that they are held to."""
+"""The trajectories that the kernel and its peers are timed on, and their error."""
 
 import functools
 from dataclasses import replace
@@ -50,7 +50,7 @@ def _reference(times):
 
 
 def error(found, times):
-    """The largest relative error. A sensitivity's is relative to its state plus the largest of the five."""
+    """The largest relative error. A sensitivity's scale is its state plus the largest of five."""
     exact, found = _reference(times), found[:CHECKED].reshape(CHECKED, len(times), -1, 3)
     scale = np.repeat(exact[:, :, :1], 6, axis=2)
     scale[:, :, 1:] += np.abs(exact[:, :, 1:]).max(axis=2, keepdims=True)

@@ -12,7 +12,7 @@ import pandas as pd
 
 import hlcore
 from hlcore._errors import HlcoreWarning, InputError, warn
-from hlcore._files import check_writable, write_atomically
+from hlcore._files import FilePath, check_writable, write_atomically
 from hlcore._text import aligned, figure
 from hlcore.data._binding import bind
 from hlcore.estimation._inference import parse_quantity
@@ -103,7 +103,8 @@ def demo(options: Namespace) -> int:
     )
     seconds = time.perf_counter() - started
     print(
-        "A simulated trial like ALBI: two therapies, 24 weeks, viral load censored at 50 copies/mL.\n"
+        "A simulated trial like ALBI: two therapies, 24 weeks, viral load censored at 50 "
+        "copies/mL.\n"
     )
     print(result.summary(), end="\n\n")
     if result.converged:
@@ -115,7 +116,8 @@ def demo(options: Namespace) -> int:
         print(_as_text(table.rename_axis("").reset_index(), 3), end="\n\n")
         difference = truth.values["beta2"] - truth.values["beta1"]
         print(
-            f"Do the therapies differ? The true difference is {difference:.2f}.\n{result.wald_test(ALBI_CONTRAST)}\n"
+            "Do the therapies differ? The true difference is "
+            f"{difference:.2f}.\n{result.wald_test(ALBI_CONTRAST)}\n"
         )
     print(
         f"The fit and its {options.bootstrap} bootstrap replicas took {seconds:.2f} s.", flush=True
@@ -152,7 +154,8 @@ def new(options: Namespace) -> None:
     write_atomically(model_path, source.encode())
     write_atomically(data_path, frame.to_csv(index=False, float_format="%.6g").encode())
     print(
-        f"Wrote {model_path} and {data_path}, which is simulated. To fit them:\n  hlcore fit {model_path} {data_path}"
+        f"Wrote {model_path} and {data_path}, which is simulated. To fit them:\n  hlcore fit "
+        f"{model_path} {data_path}"
     )
 
 
@@ -187,11 +190,12 @@ def study(options: Namespace) -> None:
             "" if pd.isna(row[k]) else f"{row[k]:{form}} ({row[k + '_mcse']:{form}})"
             for k, form in figures
         ]
-        rows.append([name, figure(row["truth"]), *cells])
+        rows.append([str(name), figure(row["truth"]), *cells])
     replicas = results.drop_duplicates("replica")
     print(aligned(rows), end="\n\n")
     print(
-        f"{replicas['converged'].sum():,} of {len(replicas):,} replicas converged: {row['convergence']:.1%} ({row['convergence_mcse']:.1%})."
+        f"{replicas['converged'].sum():,} of {len(replicas):,} replicas converged: "
+        f"{row['convergence']:.1%} ({row['convergence_mcse']:.1%})."
     )
     print("Monte Carlo standard errors are in brackets.")
     for cause, count in (
@@ -212,7 +216,7 @@ def reproduce(options: Namespace) -> None:
     )
 
 
-def _check_outputs(outputs: list[str | None], inputs: list[str] | None = None) -> None:
+def _check_outputs(outputs: list[FilePath | None], inputs: list[str] | None = None) -> None:
     taken = [Path(path).resolve() for path in inputs or ()]
     for path in filter(None, outputs):
         check_writable(path)

@@ -21,7 +21,8 @@ static int factorise(int r, double *matrix)
     return 1;
 }
 
-static void subtract_row(int length, double *restrict row, double times, const double *restrict other)
+static void subtract_row(int length, double *restrict row, double times,
+                         const double *restrict other)
 {
     for (int c = 0; c < length; c++) row[c] -= times * other[c];
 }
@@ -79,8 +80,10 @@ static void eliminate_subject(const hl_arrow *a, int64_t job, const scratch *s)
         const double *solved = s->solved + e * length, *coupled = s->coupled + e * length;
         a->own_step[job * r + e] = solved[k];
         a->own_gain[job] += solved[k] * coupled[k];
-        for (int j = 0; j < q; j++) a->response[(job * r + e) * q + j] = solved[a->local_of[j]] * design[j];
-        for (int i = 0; i < k; i++) subtract_row(length, s->system + i * length, coupled[i], solved);
+        for (int j = 0; j < q; j++)
+            a->response[(job * r + e) * q + j] = solved[a->local_of[j]] * design[j];
+        for (int i = 0; i < k; i++)
+            subtract_row(length, s->system + i * length, coupled[i], solved);
     }
 }
 
@@ -102,7 +105,8 @@ hl_outcome hl_eliminate(const hl_arrow *a)
     size_t k = (size_t)a->k, r = (size_t)a->r, q = (size_t)a->q;
     double *memory = malloc(((k + 2 * r) * (k + 1) + r * r + 1) * sizeof *memory);
     if (!memory) return HL_OUT_OF_MEMORY;
-    scratch s = {memory, memory + k * (k + 1), memory + (k + r) * (k + 1), memory + (k + 2 * r) * (k + 1)};
+    scratch s = {memory, memory + k * (k + 1), memory + (k + r) * (k + 1),
+                 memory + (k + 2 * r) * (k + 1)};
     for (size_t i = 0; i < (size_t)a->n_groups * q * q; i++) a->schur[i] = 0;
     for (size_t i = 0; i < (size_t)a->n_groups * q; i++) a->reduced_gradient[i] = 0;
     for (int64_t job = 0; job < a->n_groups * a->n_subjects; job++) {

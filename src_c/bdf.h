@@ -12,7 +12,8 @@
 #define BDF_NEWTON_ITERATIONS 3
 #define BDF_MAX_GROWTH 10.0
 
-static const double bdf_harmonic[BDF_MAX_ORDER + 1] = {0, 1, 3.0 / 2, 11.0 / 6, 25.0 / 12, 137.0 / 60};
+static const double bdf_harmonic[BDF_MAX_ORDER + 1] = {0,        1,         3.0 / 2,
+                                                       11.0 / 6, 25.0 / 12, 137.0 / 60};
 
 INLINE vec *difference(const block *b, int j) { return b->stages + j * b->width; }
 INLINE mask order_reaches(const block *b, int j) { return TRUTH(b->bdf_order >= (double)j); }
@@ -22,7 +23,8 @@ static void bdf_restart(block *b, mask lanes)
     all_slopes(b, b->n, b->t, b->y, b->spare);
     copy_where(lanes, difference(b, 0), b->y, b->width);
     copy_where(lanes, difference(b, 1), b->spare, b->width);
-    for (int e = 2 * b->width; e < N_STAGES * b->width; e++) b->stages[e] = only(~lanes, b->stages[e]);
+    for (int e = 2 * b->width; e < N_STAGES * b->width; e++)
+        b->stages[e] = only(~lanes, b->stages[e]);
     b->bdf_order = choose(lanes, splat(1), b->bdf_order);
     b->bdf_spacing = choose(lanes, splat(1), b->bdf_spacing);
     b->bdf_run = only(~lanes, b->bdf_run);
@@ -58,10 +60,12 @@ static void bdf_rescale(block *b, mask lanes, vec h)
 
 /* One Newton update of the row at `offset`, whose slopes are given. `b->error` holds the distance
  * from the prediction so far, and `past` the history's part of the formula. */
-static void bdf_correct(block *b, int offset, vec shift, const vec *slopes, const vec *past, vec *update)
+static void bdf_correct(block *b, int offset, vec shift, const vec *slopes, const vec *past,
+                        vec *update)
 {
     vec side[HL_MAX_STATES];
-    for (int i = 0; i < b->n; i++) side[i] = slopes[i] - past[offset + i] - shift * b->error[offset + i];
+    for (int i = 0; i < b->n; i++)
+        side[i] = slopes[i] - past[offset + i] - shift * b->error[offset + i];
     multiply(b->n, b->matrix, side, update);
     for (int i = 0; i < b->n; i++) {
         b->error[offset + i] += update[i];
@@ -95,7 +99,8 @@ static void bdf_attempt(block *b, mask going, vec h)
     }
     mask diverged = no_lanes();
     for (int i = 0; i < n; i++) {
-        vec allowed = 0.1 * b->settings->rtol * magnitude(b->next_y[i]) + 0.1 * magnitude(b->error[i]);
+        vec allowed =
+            0.1 * b->settings->rtol * magnitude(b->next_y[i]) + 0.1 * magnitude(b->error[i]);
         diverged |= TRUTH(magnitude(update[i]) > allowed + SMALLEST_SCALE)
                     & TRUTH(b->rejections < REJECTIONS_TO_EXCUSE_ZEROS);
     }
@@ -137,7 +142,8 @@ static void bdf_extend_history(block *b, mask accepted)
         for (int e = 0; e < b->width; e++) {
             if (j >= 3) row[e] = choose(beyond, b->error[e] - difference(b, j - 1)[e], row[e]);
             row[e] = choose(newest, b->error[e], row[e]);
-            if (j <= BDF_MAX_ORDER) row[e] = choose(within, row[e] + difference(b, j + 1)[e], row[e]);
+            if (j <= BDF_MAX_ORDER)
+                row[e] = choose(within, row[e] + difference(b, j + 1)[e], row[e]);
         }
     }
 }

@@ -10,7 +10,9 @@
 
 /* The accepted steps of one lane. Solving nearby jobs on the same steps makes their results smooth
  * in the parameters, which finite differences need. */
-typedef struct { double end, order; } mesh_step;
+typedef struct {
+    double end, order;
+} mesh_step;
 
 typedef struct {
     mesh_step *steps;
@@ -19,15 +21,17 @@ typedef struct {
 
 typedef enum { MESH_UNUSED, MESH_RECORD, MESH_REPLAY } mesh_use;
 
-typedef struct { vec *loglik, *misfit, *gradient, *information; } score;
+typedef struct {
+    vec *loglik, *misfit, *gradient, *information;
+} score;
 
 typedef struct {
     vec t, h;       /* each lane's own time, and the step that it would like to take */
     vec rejections; /* in a row */
     vec steps;      /* attempted, rejected ones included */
     vec bdf_order, bdf_spacing, bdf_run;
-    mask alive;     /* holds a job that has not failed */
-    mask restart;   /* the solution or its slopes have just jumped */
+    mask alive;   /* holds a job that has not failed */
+    mask restart; /* the solution or its slopes have just jumped */
 
     const hl_model *model;
     const hl_trial *trial;
@@ -54,14 +58,14 @@ typedef struct {
     vec *locals;
     vec *segment_row; /* weights, columns and rates */
     vec *rates;
-    vec *chain;       /* [m]: the derivative of each direction's parameter by its local */
+    vec *chain; /* [m]: the derivative of each direction's parameter by its local */
     vec *y, *next_y, *error, *spare; /* [width] */
-    vec *peak;        /* [n] */
-    vec *stages;      /* [N_STAGES * width] */
-    vec *matrix;      /* [n * n] */
-    vec *outputs;     /* [outputs][1 + m] */
-    vec *fitted;      /* [observations][1 + m] */
-    vec *error_sizes; /* [outputs][2] */
+    vec *peak;                       /* [n] */
+    vec *stages;                     /* [N_STAGES * width] */
+    vec *matrix;                     /* [n * n] */
+    vec *outputs;                    /* [outputs][1 + m] */
+    vec *fitted;                     /* [observations][1 + m] */
+    vec *error_sizes;                /* [outputs][2] */
     score base, probe;
     vec *hessian, *unshifted;
     void *memory;
@@ -100,23 +104,33 @@ static size_t lay_out(block *b, vec *memory, size_t most_observations)
     const hl_model *model = b->model;
     size_t n = (size_t)b->n, k = (size_t)b->k, width = (size_t)b->width, used = 0;
     size_t n_locals = (size_t)model->n_locals;
-    const struct { vec **array; size_t count; } parts[] = {
+    const struct {
+        vec **array;
+        size_t count;
+    } parts[] = {
         {&b->registers, (size_t)model->n_registers},
         {&b->locals, n_locals},
         {&b->segment_row, n_locals + (size_t)model->n_columns},
         {&b->rates, n},
         {&b->chain, (size_t)b->m},
-        {&b->y, width}, {&b->next_y, width}, {&b->error, width}, {&b->spare, width},
+        {&b->y, width},
+        {&b->next_y, width},
+        {&b->error, width},
+        {&b->spare, width},
         {&b->peak, n},
         {&b->stages, N_STAGES * width},
         {&b->matrix, n * n},
         {&b->outputs, (size_t)model->n_outputs * (size_t)(1 + b->m)},
         {&b->fitted, most_observations * (size_t)(1 + b->m)},
         {&b->error_sizes, 2 * (size_t)model->n_outputs},
-        {&b->base.loglik, 1}, {&b->base.misfit, 1},
-        {&b->base.gradient, k}, {&b->base.information, k * k},
-        {&b->probe.loglik, 1}, {&b->probe.misfit, 1},
-        {&b->probe.gradient, k}, {&b->probe.information, k * k},
+        {&b->base.loglik, 1},
+        {&b->base.misfit, 1},
+        {&b->base.gradient, k},
+        {&b->base.information, k * k},
+        {&b->probe.loglik, 1},
+        {&b->probe.misfit, 1},
+        {&b->probe.gradient, k},
+        {&b->probe.information, k * k},
         {&b->hessian, k * k},
         {&b->unshifted, n_locals},
     };

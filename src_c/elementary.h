@@ -14,15 +14,27 @@ INLINE vec nearest_integer(vec x) { return (x + ROUNDER) - ROUNDER; }
 
 static vec by_library(double (*function)(double), mask where, vec x, vec elsewhere)
 {
-    EACH_LANE(l) if (LANE(where, l)) LANE(elsewhere, l) = function(LANE(x, l));
+    EACH_LANE(l)
+        if (LANE(where, l)) LANE(elsewhere, l) = function(LANE(x, l));
     return elsewhere;
 }
 
 INLINE vec exponential(vec x)
 {
-    static const double taylor[] = {
-        1.0 / 6227020800, 1.0 / 479001600, 1.0 / 39916800, 1.0 / 3628800, 1.0 / 362880,
-        1.0 / 40320, 1.0 / 5040, 1.0 / 720, 1.0 / 120, 1.0 / 24, 1.0 / 6, 1.0 / 2, 1, 1};
+    static const double taylor[] = {1.0 / 6227020800,
+                                    1.0 / 479001600,
+                                    1.0 / 39916800,
+                                    1.0 / 3628800,
+                                    1.0 / 362880,
+                                    1.0 / 40320,
+                                    1.0 / 5040,
+                                    1.0 / 720,
+                                    1.0 / 120,
+                                    1.0 / 24,
+                                    1.0 / 6,
+                                    1.0 / 2,
+                                    1,
+                                    1};
     vec shifted = x * 1.4426950408889634 + ROUNDER;
     vec twos = shifted - ROUNDER;
     vec rest = (x - twos * LOG2_HIGH) - twos * LOG2_LOW;
@@ -62,8 +74,8 @@ static vec power(vec base, vec exponent)
 INLINE vec rough_inverse_fifth_root(vec x)
 {
     mask bits = bits_of(x), one = bits_of(splat(1));
-    return from_bits(one + (one >> 3) + (one >> 4) + (one >> 6)
-                     - (bits >> 3) - (bits >> 4) - (bits >> 6));
+    return from_bits(one + (one >> 3) + (one >> 4) + (one >> 6) - (bits >> 3) - (bits >> 4)
+                     - (bits >> 6));
 }
 
 #endif

@@ -26,7 +26,8 @@ static vec error_norm(const block *b, const vec *error)
     for (int i = 0; i < n; i++) {
         vec scale = larger(magnitude(b->y[i]), magnitude(b->next_y[i]));
         scale += floor + b->model->negligible[i] * b->peak[i];
-        worst = larger(only(~(excused & TRUTH(b->y[i] == 0.0)), magnitude(error[i]) / scale), worst);
+        worst =
+            larger(only(~(excused & TRUTH(b->y[i] == 0.0)), magnitude(error[i]) / scale), worst);
         checksum += b->next_y[i] + error[i];
         if (!b->m) continue;
         vec before = splat(0), after = splat(0), largest = splat(0);

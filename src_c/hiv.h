@@ -114,7 +114,8 @@ static mask hiv_equilibrium(const block *b)
     by[AT(LAMBDA, INFECTED)] += lifetime;
     by[AT(MU_T, INFECTED)] -= y[TARGET] * lifetime;
     by[AT(MU_TSTAR, INFECTED)] -= y[INFECTED] * lifetime;
-    for (int j = 0; j < HIV_PARAMETERS; j++) by[AT(j, VIRUS)] = virus_per_cell * by[AT(j, INFECTED)];
+    for (int j = 0; j < HIV_PARAMETERS; j++)
+        by[AT(j, VIRUS)] = virus_per_cell * by[AT(j, INFECTED)];
     by[AT(BURST, VIRUS)] += y[VIRUS] / p[BURST];
     by[AT(MU_V, VIRUS)] -= y[VIRUS] / p[MU_V];
     return exists;

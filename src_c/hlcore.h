@@ -33,10 +33,28 @@ typedef enum { HL_AUTO, HL_ROSENBROCK, HL_RK45, HL_BDF } hl_solver;
 typedef enum { HL_LINK_LOG, HL_LINK_LOGIT, HL_LINK_IDENTITY } hl_link;
 
 typedef enum {
-    HL_OP_COPY, HL_OP_ADD, HL_OP_SUBTRACT, HL_OP_MULTIPLY, HL_OP_DIVIDE, HL_OP_NEGATE,
-    HL_OP_MULTIPLY_ADD, HL_OP_MULTIPLY_SUBTRACT, HL_OP_SUBTRACT_PRODUCT,
-    HL_OP_POWER, HL_OP_EXP, HL_OP_LOG, HL_OP_LOG10, HL_OP_SQRT, HL_OP_SIN, HL_OP_COS, HL_OP_TANH,
-    HL_OP_LESS, HL_OP_LESS_EQUAL, HL_OP_EQUAL, HL_OP_SELECT, HL_OP_FINITE
+    HL_OP_COPY,
+    HL_OP_ADD,
+    HL_OP_SUBTRACT,
+    HL_OP_MULTIPLY,
+    HL_OP_DIVIDE,
+    HL_OP_NEGATE,
+    HL_OP_MULTIPLY_ADD,
+    HL_OP_MULTIPLY_SUBTRACT,
+    HL_OP_SUBTRACT_PRODUCT,
+    HL_OP_POWER,
+    HL_OP_EXP,
+    HL_OP_LOG,
+    HL_OP_LOG10,
+    HL_OP_SQRT,
+    HL_OP_SIN,
+    HL_OP_COS,
+    HL_OP_TANH,
+    HL_OP_LESS,
+    HL_OP_LESS_EQUAL,
+    HL_OP_EQUAL,
+    HL_OP_SELECT,
+    HL_OP_FINITE
 } hl_operation;
 
 /* The named runs of registers through which the solvers and a model's programs talk. */
@@ -44,10 +62,10 @@ typedef enum {
     /* Written by the solvers. */
     HL_TIME,
     HL_STATE,
-    HL_PHASE,      /* the start of the present piece, which decides every switch in time */
+    HL_PHASE, /* the start of the present piece, which decides every switch in time */
     HL_PARAMETER,
     HL_COLUMN,
-    HL_BASE_TIME,  /* the point at which HL_CURVATURE is taken ... */
+    HL_BASE_TIME, /* the point at which HL_CURVATURE is taken ... */
     HL_BASE_STATE,
     HL_TIME_SHIFT, /* ... and its direction */
     HL_STATE_SHIFT,
@@ -70,7 +88,7 @@ typedef enum {
 } hl_slot;
 
 typedef enum {
-    HL_SETUP,     /* all that is constant between two events, initial values included */
+    HL_SETUP, /* all that is constant between two events, initial values included */
     HL_SLOPES,
     HL_TANGENTS,  /* the slopes, and their derivatives by states and parameters */
     HL_DRIFT,     /* the slopes' derivative by time */
@@ -79,7 +97,9 @@ typedef enum {
     HL_N_PROGRAMS
 } hl_program;
 
-typedef struct { int32_t operation, result, a, b, c; } hl_instruction;
+typedef struct {
+    int32_t operation, result, a, b, c;
+} hl_instruction;
 
 typedef struct {
     int is_hiv;
@@ -88,16 +108,16 @@ typedef struct {
     const int32_t *program_start; /* [HL_N_PROGRAMS + 1], into `code` */
     const hl_instruction *code;
     const double *constants;
-    const int32_t *link;          /* [n_parameters] */
-    const int32_t *is_steady;     /* [n_states]: its initial value is a guess at a steady state */
-    const double *negligible;     /* [n_states]: the share of its peak below which it is noise */
+    const int32_t *link;      /* [n_parameters] */
+    const int32_t *is_steady; /* [n_states]: its initial value is a guess at a steady state */
+    const double *negligible; /* [n_states]: the share of its peak below which it is noise */
 
     int n_locals, n_directions, n_free;
-    const int32_t *parameter_of;  /* [n_locals], or -1 for the log of an error term */
-    const int32_t *error_locals;  /* [n_outputs][2]: sigma, then proportional; -1 where absent */
+    const int32_t *parameter_of; /* [n_locals], or -1 for the log of an error term */
+    const int32_t *error_locals; /* [n_outputs][2]: sigma, then proportional; -1 where absent */
 } hl_model;
 
-/* At a stop the solver advances, resets, changes segment, gives the bolus and observes, in order. */
+/* At a stop the solver advances, resets, changes segment, gives the bolus, then observes. */
 typedef struct {
     double time, amount;
     int32_t reset_segment; /* the segment that initial conditions see, or -1 for no reset */
@@ -133,22 +153,22 @@ typedef struct {
  * beside their status. Below, k is `n_free` and m is `n_directions` with derivatives, else 0. */
 typedef struct {
     const int32_t *subject, *replica;
-    const double *locals;     /* [jobs][n_locals] */
+    const double *locals; /* [jobs][n_locals] */
     int with_derivatives;
 
     int32_t *status;
     double *failure_time;
     int64_t *steps;
     double *loglik;
-    double *misfit;           /* the sum of z * z - 1 over the standardised residuals */
-    double *gradient;         /* [jobs][k] */
-    double *information;      /* [jobs][k][k]: Gauss-Newton */
-    double *hessian;          /* [jobs][k][k]: minus the second derivatives */
+    double *misfit;            /* the sum of z * z - 1 over the standardised residuals */
+    double *gradient;          /* [jobs][k] */
+    double *information;       /* [jobs][k][k]: Gauss-Newton */
+    double *hessian;           /* [jobs][k][k]: minus the second derivatives */
     double *information_slope; /* [jobs][k][k][k], the first index being the direction */
 
     int n_probes;
-    const double *probes;     /* [jobs][n_probes][k]: shifts of the locals */
-    double *probe_gradient;   /* the same shape, solved on the unshifted job's steps */
+    const double *probes;   /* [jobs][n_probes][k]: shifts of the locals */
+    double *probe_gradient; /* the same shape, solved on the unshifted job's steps */
 
     const int64_t *first_row; /* [jobs], into the two below */
     double *predictions;      /* [rows][1 + m] */
@@ -174,11 +194,11 @@ typedef struct {
     const double *curvature;      /* [jobs][k][k] */
     const double *damping;        /* [jobs][k], added to the diagonal of `curvature`; or NULL */
 
-    double *own_step;             /* [jobs][r]: the step in u while theta stands still */
-    double *response;             /* [jobs][r][q]: minus the change in that step per unit theta */
-    double *own_gain;             /* [jobs]: gradient times own step; NaN if not positive definite */
-    double *schur;                /* [groups][q][q] */
-    double *reduced_gradient;     /* [groups][q] */
+    double *own_step;         /* [jobs][r]: the step in u while theta stands still */
+    double *response;         /* [jobs][r][q]: minus the change in that step per unit theta */
+    double *own_gain;         /* [jobs]: gradient times own step; NaN unless definite */
+    double *schur;            /* [groups][q][q] */
+    double *reduced_gradient; /* [groups][q] */
 } hl_arrow;
 
 hl_outcome hl_eliminate(const hl_arrow *arrow);

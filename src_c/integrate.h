@@ -65,7 +65,8 @@ static void restart_lanes(block *b, mask lanes, vec target)
     if (b->mesh_use == MESH_REPLAY) return;
     evaluate_system(b, b->n, b->t, b->y, 1);
     vec rate = (b->has_drift ? 100.0 : 0.5) / (target - b->t);
-    for (int i = 0; i < b->n; i++) rate = larger(magnitude(b->slot[HL_JACOBIAN][i * b->n + i]), rate);
+    for (int i = 0; i < b->n; i++)
+        rate = larger(magnitude(b->slot[HL_JACOBIAN][i * b->n + i]), rate);
     vec h = (b->solver == HL_BDF ? 1e-3 : 0.7) / rate;
     b->h = choose(lanes, larger(h, 1e3 * DBL_EPSILON * magnitude(b->t)), b->h);
 }
@@ -115,11 +116,13 @@ static void integrate(block *b, mask wanted, vec target)
             return;
         }
         vec end = replaying ? replayed_end(b, going, target) : chosen_end(b, target);
-        fail(b, going & (~TRUTH(end > b->t) | TRUTH(b->rejections > MAX_REJECTIONS)), HL_STEP_UNDERFLOW);
+        fail(b, going & (~TRUTH(end > b->t) | TRUTH(b->rejections > MAX_REJECTIONS)),
+             HL_STEP_UNDERFLOW);
         going &= b->alive;
         mask accepted = attempt_step(b, going, end);
         copy_where(accepted, b->y, b->next_y, b->width);
-        for (int i = 0; i < b->n; i++) b->peak[i] = larger(only(accepted, magnitude(b->y[i])), b->peak[i]);
+        for (int i = 0; i < b->n; i++)
+            b->peak[i] = larger(only(accepted, magnitude(b->y[i])), b->peak[i]);
         b->t = choose(accepted, end, b->t);
         b->steps += only(going, splat(1));
         count_work(b);

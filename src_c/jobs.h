@@ -23,7 +23,8 @@ static mask load_jobs(block *b, int64_t first, int64_t end)
         LANE(filled, l) = first + l < end ? YES : 0;
         b->first_observation[l] = b->trial->first_observation[b->jobs->subject[job]];
         b->n_observations[l] = observations_of(b->trial, b->jobs->subject[job]);
-        for (int j = 0; j < n_locals; j++) LANE(b->locals[j], l) = b->jobs->locals[job * n_locals + j];
+        for (int j = 0; j < n_locals; j++)
+            LANE(b->locals[j], l) = b->jobs->locals[job * n_locals + j];
     }
     copy(b->unshifted, b->locals, n_locals);
     b->steps = splat(0);
@@ -44,7 +45,8 @@ static void solve_block(block *b, mask lanes, hl_solver solver, double leniency)
 {
     const hl_jobs *jobs = b->jobs;
     const int k = b->k;
-    EACH_LANE(l) if (LANE(lanes, l)) b->status[l] = HL_OK;
+    EACH_LANE(l)
+        if (LANE(lanes, l)) b->status[l] = HL_OK;
     b->alive = lanes;
     b->solver = solver;
     b->leniency = leniency;
@@ -99,7 +101,8 @@ static void run_block(block *b, int64_t first, int64_t end)
             LANE(stuck, l) = LANE(filled, l);
     if (solver == HL_AUTO && any(stuck) && b->outcome == HL_DONE)
         solve_block(b, stuck, HL_BDF, FALLBACK_LENIENCY);
-    EACH_LANE(l) if (LANE(filled, l)) report_lane(b, l);
+    EACH_LANE(l)
+        if (LANE(filled, l)) report_lane(b, l);
 }
 
 hl_outcome RUN_JOBS(const hl_model *model, const hl_trial *trial, const hl_settings *settings,

@@ -62,7 +62,8 @@ static void fail_observation(block *b, mask lanes, int64_t j, hl_status status)
     EACH_LANE(l) {
         if (!LANE(lanes, l)) continue;
         const hl_stop *stop = b->trial->stops + b->trial->first_stop[b->jobs->subject[b->job[l]]];
-        for (int64_t passed = stop->n_observations; passed <= j; passed += stop->n_observations) stop++;
+        for (int64_t passed = stop->n_observations; passed <= j; passed += stop->n_observations)
+            stop++;
         b->failure_time[l] = stop->time;
     }
 }
@@ -89,7 +90,8 @@ INLINE void score_observation(block *b, int64_t j, vec mean, residual *r)
 }
 
 /* Adds one observation to the gradient and to the information's lower triangle. */
-INLINE void add_derivatives(const block *b, const residual *r, const vec *fitted, const score *total)
+INLINE void add_derivatives(const block *b, const residual *r, const vec *fitted,
+                            const score *total)
 {
     const int m = b->m, k = b->k;
     mask present = r->present;
@@ -112,13 +114,15 @@ INLINE void add_derivatives(const block *b, const residual *r, const vec *fitted
         const int32_t *locals = b->model->error_locals + 2 * o;
         for (int term = 0; term < 2; term++) {
             if (locals[term] < 0 || locals[term] >= k) continue;
-            vec *row = total->information + locals[term] * k, weighted = 2.0 * r->share * shares[term];
+            vec *row = total->information + locals[term] * k,
+                weighted = 2.0 * r->share * shares[term];
             total->gradient[locals[term]] += only(mine, r->by_log_sd * shares[term]);
             for (int other = 0; other <= term; other++)
                 if (locals[other] >= 0 && locals[other] < k)
                     row[locals[other]] += only(mine, weighted * shares[other]);
             if (b->has_proportional_error)
-                for (int d = 0; d < m; d++) row[d] += only(mine, weighted * log_sd_by_mean * fitted[1 + d]);
+                for (int d = 0; d < m; d++)
+                    row[d] += only(mine, weighted * log_sd_by_mean * fitted[1 + d]);
         }
     }
 }
@@ -134,7 +138,8 @@ static void score_predictions(block *b, const score *total)
     fill(total->gradient, 0, k);
     fill(total->information, 0, k * k);
     int64_t most = 0;
-    EACH_LANE(l) if (b->n_observations[l] > most) most = b->n_observations[l];
+    EACH_LANE(l)
+        if (b->n_observations[l] > most) most = b->n_observations[l];
     for (int64_t j = 0; j < most; j++) {
         const vec *fitted = b->fitted + j * (1 + b->m);
         residual r;

@@ -25,7 +25,8 @@ static void run_program(const block *block, hl_program program)
     const hl_model *model = block->model;
     const hl_instruction *end = model->code + model->program_start[program + 1];
     vec *r = block->registers;
-    for (const hl_instruction *step = model->code + model->program_start[program]; step < end; step++) {
+    for (const hl_instruction *step = model->code + model->program_start[program]; step < end;
+         step++) {
         vec a = r[step->a], b = r[step->b], *result = r + step->result;
         switch (step->operation) {
         case HL_OP_COPY: *result = a; break;

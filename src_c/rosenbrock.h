@@ -1,7 +1,8 @@
 /* Rodas5P: a linearly implicit, stiffly accurate method of order 5 with an estimate of order 4
  * (Steinebach, BIT Numer. Math. 63, 2023). Stage s solves
  *
- *   (I / (h gamma) - J) k_s = f(t + node_s h, y + sum a_sj k_j) + sum c_sj k_j / h + drift_s h df/dt.
+ *   (I / (h gamma) - J) k_s = f(t + node_s h, y + sum a_sj k_j)
+ *                             + sum c_sj k_j / h + drift_s h df/dt.
  *
  * The sensitivities are the exact derivative of that equation. They share its one matrix, and gain
  * a term for the change in J and df/dt, which is the system's curvature along (drift_s h, k_s).
@@ -68,12 +69,15 @@ INLINE void solve_stage(block *b, int n, int stage, int row, const vec *point, c
 {
     vec k[HL_MAX_STATES];
     multiply(n, b->matrix, side, k);
-    copy(stage == RODAS_STAGES - 1 ? b->error + row * n : b->stages + (row * RODAS_STAGES + stage) * n, k, n);
+    copy(stage == RODAS_STAGES - 1 ? b->error + row * n
+                                   : b->stages + (row * RODAS_STAGES + stage) * n,
+         k, n);
     if (stage >= RODAS_LAST_FREE_ROW)
         for (int i = 0; i < n; i++) b->next_y[row * n + i] = point[i] + k[i];
 }
 
-INLINE void add_sensitivity_slope(const block *b, int n, int d, const vec *point, vec *restrict side)
+INLINE void add_sensitivity_slope(const block *b, int n, int d, const vec *point,
+                                  vec *restrict side)
 {
     const vec *start = b->y + (1 + d) * n;
     const vec *forcing = row_of(b, HL_SLOPE_BY_PARAMETER, n, d);

@@ -25,7 +25,8 @@ static void scaled_jacobian(const block *b, const vec *y)
         if (!marked[i]) continue;
         vec reciprocal = 1.0 / y[i];
         for (int j = 0; j < n; j++)
-            if (marked[j]) b->matrix[i * n + j] = -b->slot[HL_JACOBIAN][i * n + j] * y[j] * reciprocal;
+            if (marked[j])
+                b->matrix[i * n + j] = -b->slot[HL_JACOBIAN][i * n + j] * y[j] * reciprocal;
     }
 }
 

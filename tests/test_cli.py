@@ -103,7 +103,10 @@ def test_study_prints_its_summary_and_a_power_curve(capsys):
     assert main(["study", "s.toml", "--workers", "1", "--csv", "rows.csv"]) == 0
     assert "3 of 3 replicas converged" in capsys.readouterr().out
     assert len(pd.read_csv("rows.csv")) == 3 * 8
-    design = "[design]\nvisits = [0, 28, 84]\narms.a = { size = 1, covariates = { z1 = 1, z2 = 0 } }\narms.b = { size = 1, covariates = { z1 = 0, z2 = 1 } }"
+    design = (
+        "[design]\nvisits = [0, 28, 84]\narms.a = { size = 1, covariates = { z1 = 1, z2 = 0 } "
+        "}\narms.b = { size = 1, covariates = { z1 = 0, z2 = 1 } }"
+    )
     Path("s.toml").write_text(f'truth = "hiv.toml"\nreplicas = 3\ncontrasts = ["beta1"]\n{design}')
     assert (
         main(["study", "s.toml", "--workers", "1", "--sizes", "30", "60", "--csv", "power.csv"])

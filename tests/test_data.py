@@ -106,7 +106,7 @@ def test_public_files_are_read_to_their_counts(
     if left is None:
         left = (pd.read_csv(path)["Viral Load"] == 0).sum()
     assert data.n_subjects == subjects
-    assert np.bincount(data.observable[data.observed]).tolist() == counts
+    assert np.bincount(data.observable[data._observed]).tolist() == counts
     assert [(data.censored == side).sum() for side in (1, -1)] == [left, right]
 
 
@@ -308,10 +308,18 @@ def dated(*dates):
 
 @pytest.mark.parametrize(
     "dates",
-    [("2024-02-27", "2024-03-01"), ("27/02/2024", "01/03/2024"), ("2/27/24", "3/1/24"), ("27.02.2024", "01.03.2024"),
-     ("27-Feb-2024", "01-Mar-2024"), ("Feb 27, 2024", "Mar 1, 2024"), ("27FEB2024", "01MAR2024"),
-     ("2024-02-27T08:00", "2024-03-01 08:00:00"), ("2/27/2024 12:30 PM", "3/1/2024 12:30")],
-)  # fmt: skip
+    [
+        ("2024-02-27", "2024-03-01"),
+        ("27/02/2024", "01/03/2024"),
+        ("2/27/24", "3/1/24"),
+        ("27.02.2024", "01.03.2024"),
+        ("27-Feb-2024", "01-Mar-2024"),
+        ("Feb 27, 2024", "Mar 1, 2024"),
+        ("27FEB2024", "01MAR2024"),
+        ("2024-02-27T08:00", "2024-03-01 08:00:00"),
+        ("2/27/2024 12:30 PM", "3/1/2024 12:30"),
+    ],
+)
 def test_dates_count_from_the_first_visit(read, dates):
     assert read(dated(*dates[::-1])).time.tolist() == [0, 3]
 
@@ -350,8 +358,10 @@ def test_text_in_the_value_column_is_never_zero_and_all_bad_cells_are_listed(rea
     assert "4 bad cells" in lines[0]
     assert "line 3, column 'value' (subject P-07): 'hemolysed' is not a number" in lines[1]
     assert [line.split(":")[0].strip() for line in lines[2:]] == [
-        "line 6, column 'time' (subject P-08)", "line 7, column 'value' (subject P-09)", "line 8, column 'id'",
-    ]  # fmt: skip
+        "line 6, column 'time' (subject P-08)",
+        "line 7, column 'value' (subject P-09)",
+        "line 8, column 'id'",
+    ]
 
 
 def test_the_list_of_bad_cells_has_a_cap(read):
@@ -370,7 +380,7 @@ def test_a_censoring_flag_written_as_a_decimal_is_kept(read):
 
 def test_a_missing_value_without_mdv_is_no_observation(read):
     data = read(column(1, ".", "", "NA", 2, -99), missing=["-99"])
-    assert data.value[data.observed].tolist() == [1, 2]
+    assert data.value[data._observed].tolist() == [1, 2]
     assert data.skipped == {"no value in 'value'": 4}
 
 
@@ -402,7 +412,7 @@ def test_a_missing_covariate_is_never_filled_silently(read):
         HlcoreWarning, match=r"'wt' is missing on 1 row \(first: subject A, line 3\)"
     ):
         data = read("id,time,dv,WT\nA,0,1,70\nA,1,1,\nA,2,1,72", effects=effects)
-    assert data.filled("wt").tolist() == [70, 70, 72]
+    assert data._filled("wt").tolist() == [70, 70, 72]
     with pytest.raises(DataError, match="no value at all for 1 subject: subject B, line 3"):
         read("id,time,dv,wt\nA,0,1,70\nB,1,1,", effects=effects)
     with pytest.raises(DataError, match=r"line 3, column 'wt' \(subject B\): '7O' is not a number"):

@@ -114,7 +114,7 @@ def test_a_steady_state_sees_switches_off_and_other_states_at_their_start():
 
 
 def predicted(rows, columns, **data):
-    """The amount in one compartment that empties at rate 0.1, at each observation of a NONMEM-like table."""
+    """The amount in a compartment that empties at rate 0.1, at each observation of a table."""
     model = Model(
         equations="d/dt(other) = 0\nd/dt(A) = -k * A",
         parameters={"k": {"value": 0.1, "fixed": True}},
@@ -205,9 +205,16 @@ def test_negative_times_keep_their_order():
 
 @pytest.mark.parametrize(
     ("row", "columns", "message"),
-    [((1, 12), "SS II", r"SS"), ((-1,), "RATE", "negative RATE"), ((5,), "EVID", "EVID is 0"), ((3,), "ADDL", "interval"),
-     (("gut",), "CMT", "not a state"), ((10**9, 1), "ADDL II", "past the limit"), ((0,), "EVID", "EVID is not 1")],
-)  # fmt: skip
+    [
+        ((1, 12), "SS II", r"SS"),
+        ((-1,), "RATE", "negative RATE"),
+        ((5,), "EVID", "EVID is 0"),
+        ((3,), "ADDL", "interval"),
+        (("gut",), "CMT", "not a state"),
+        ((10**9, 1), "ADDL II", "past the limit"),
+        ((0,), "EVID", "EVID is not 1"),
+    ],
+)
 def test_what_is_not_supported_is_refused_by_name(row, columns, message):
     with pytest.raises(hlcore.DataError, match=message):
         predicted([(0, 100, None, *row), (1, 0, 1, *[0] * len(row))], f"TIME AMT DV {columns}")

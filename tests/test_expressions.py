@@ -127,11 +127,22 @@ def test_random_expressions_and_their_derivatives(expression, a, b):
 @pytest.mark.parametrize(
     ("text", "value"),
     [
-        ("-2^2", -4), ("2^3^2", 512), ("2^-1", 0.5), ("8 / 4 / 2", 1), ("1 - 2 - 3", -4), ("1 + 2 * 3", 7),
-        ("1 < 2 and 3 < 2 or 1 == 1", 1), ("not 1 > 2", 1), ("1 != 1", 0), ("max(1, 5, 3)", 5), (".5e1 + 5.", 10),
-        ("(-b)^3", -8), ("1 if 0 else 2 if 0 else 3", 3), ("2 and 3", 1),
+        ("-2^2", -4),
+        ("2^3^2", 512),
+        ("2^-1", 0.5),
+        ("8 / 4 / 2", 1),
+        ("1 - 2 - 3", -4),
+        ("1 + 2 * 3", 7),
+        ("1 < 2 and 3 < 2 or 1 == 1", 1),
+        ("not 1 > 2", 1),
+        ("1 != 1", 0),
+        ("max(1, 5, 3)", 5),
+        (".5e1 + 5.", 10),
+        ("(-b)^3", -8),
+        ("1 if 0 else 2 if 0 else 3", 3),
+        ("2 and 3", 1),
     ],
-)  # fmt: skip
+)
 def test_precedence(text, value):
     assert evaluated(text, 1, 2)[0] == pytest.approx(value)
 

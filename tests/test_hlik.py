@@ -78,7 +78,7 @@ def test_the_maximum_and_the_sandwich_against_scipy():
     )
     data = hlcore.simulate(model, design, seed=4)
     values, prior = (
-        data.value[data.observed].reshape(12, -1),
+        data.value[data._observed].reshape(12, -1),
         stats.multivariate_normal(cov=[[0.09, 0.06], [0.06, 0.25]]),
     )
 
@@ -366,9 +366,16 @@ def test_each_subjects_estimates_and_predictions():
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"method": "foce"}, "Did you mean 'focei'"), ({"bootstrap": -1}, "bootstrap"), ({"threads": 0}, "threads"), ({"seed": -1}, "seed"),
-     ({"nodes": 3}, "belongs to the method 'agq'"), ({"solver": "lsoda"}, "Unknown solver"), ({"callback": 3}, "callback")],
-)  # fmt: skip
+    [
+        ({"method": "foce"}, "Did you mean 'focei'"),
+        ({"bootstrap": -1}, "bootstrap"),
+        ({"threads": 0}, "threads"),
+        ({"seed": -1}, "seed"),
+        ({"nodes": 3}, "belongs to the method 'agq'"),
+        ({"solver": "lsoda"}, "Unknown solver"),
+        ({"callback": 3}, "callback"),
+    ],
+)
 def test_a_bad_argument_is_named(options, message):
     with pytest.raises(InputError, match=message):
         hlcore.fit(PAPER_TRUTH, paper_trial(), **options)

@@ -94,7 +94,7 @@ def test_robertson(method):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_the_order_is_five(method):
-    """The error falls as the fifth power of the steps, on a nonlinear system that depends on time."""
+    """The error falls as the fifth power of the steps, on a nonlinear system in time."""
     model = written("d/dt(X) = -k * X^2 * (2 + cos(t))\nX(0) = 1", "X", {"k": 1})
     times = np.array([10.0, 20, 30, 40])  # several, as the error passes through zero now and then
     runs = [hlcore.solve(model, times, solver=Solver(method, rtol=rtol)) for rtol in (1e-9, 1e-12)]

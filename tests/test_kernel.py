@@ -45,7 +45,7 @@ def differenced(function, point, step):
 
 @pytest.mark.parametrize("method", ["rosenbrock", "rk45", "bdf"])
 def test_hiv_gradient_and_hessian_block_against_scipy(method):
-    data = paper_trial().take(np.arange(30))
+    data = paper_trial()._take(np.arange(30))
     model = PAPER_TRUTH.with_fixed("sigma_rna", fixed=False)
     kernel, score = scorer(model, data, method=method, rtol=1e-8)
     names = ["lambda", "mu_Tstar", "pi", "gamma", "beta1"]

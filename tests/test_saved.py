@@ -1,4 +1,4 @@
-"""Saved fits and checkpoints. The files in tests/saved/ must open for ever: never write them again."""
+"""Saved work. The files in tests/saved/ must open for ever: never write them again."""
 
 import json
 import shutil

@@ -39,13 +39,13 @@ def require_column(model: Model, use: ColumnUse, columns: list[str]) -> None:
 
 
 def covariate_values(data: Dataset, effect: str, formula: Formula) -> Array:
-    columns = {name: data.column(use) for name, use in formula.names.items()}
+    columns = {name: data._column(use) for name, use in formula.names.items()}
     values = np.broadcast_to(formula(columns), data.time.shape)
     if not np.isfinite(values).all():
         row = int(np.argmin(np.isfinite(values)))
         inputs = listed(f"{name} = {column[row]:g}" for name, column in columns.items())
         raise DataError(
-            f"The covariate of {effect!r} is {values[row]} at {data.where(row)} ({inputs})."
+            f"The covariate of {effect!r} is {values[row]} at {data._where(row)} ({inputs})."
         )
     return values
 

@@ -31,7 +31,7 @@ def read_covariates(
         if name in as_number and covariates[name].levels:
             reading = reader.read(column)
             if np.isnan(reading.value).all():
-                continue  # categories throughout, for which `Dataset.column` has the better advice
+                continue  # categories throughout, for which `Dataset._column` has the better advice
             covariates[name] = Covariate(reader.numbers(column))
     # The unused ones are kept for plots, and for other models of the same data.
     for column in spare:
@@ -56,7 +56,7 @@ def _read(reader: NumberReader, column: str) -> Covariate:
 def check_covariates(data: Dataset, model: Model) -> tuple[str, ...]:
     """Raises for what the model cannot use. Warns of, and returns, what it had to assume."""
     for use in model._system.columns.values():
-        data.column(use)
+        data._column(use)
     for effect, formula in bind(model, data)[0]._covariates.items():
         covariate_values(data, effect, formula)
 
@@ -66,8 +66,9 @@ def check_covariates(data: Dataset, model: Model) -> tuple[str, ...]:
         if len(gaps := np.flatnonzero(np.isnan(values))):
             side = "previous" if data.carry == "forward" else "next"
             notes.append(
-                f"Column {name!r} is missing on {counted(len(gaps), 'row')} (first: {data.where(gaps[0])}). "
-                f"Each takes that subject's {side} value, or failing that its nearest."
+                f"Column {name!r} is missing on {counted(len(gaps), 'row')} (first: "
+                f"{data._where(gaps[0])}). Each takes that subject's {side} value, or failing that "
+                "its nearest."
             )
         if len({level.casefold() for level in levels}) < len(levels):
             notes.append(
@@ -78,7 +79,8 @@ def check_covariates(data: Dataset, model: Model) -> tuple[str, ...]:
             present = categories(data, use.column)
             if use.level not in present:
                 notes.append(
-                    f"No row has {use.column} equal to {use.level!r}. {suggestion(use.level, present)}"
+                    f"No row has {use.column} equal to {use.level!r}. "
+                    f"{suggestion(use.level, present)}"
                 )
     for note in notes:
         warn(note)

@@ -79,7 +79,7 @@ class Dataset:
         return int(np.count_nonzero(self.observable >= 0))
 
     @cached_property
-    def observed(self) -> Array | slice:
+    def _observed(self) -> Array | slice:
         """An index of the rows that hold an observation."""
         return (
             slice(None)
@@ -87,10 +87,10 @@ class Dataset:
             else np.flatnonzero(self.observable >= 0)
         )
 
-    def where(self, row: int) -> str:
+    def _where(self, row: int) -> str:
         return f"subject {self.ids[self.subject[row]]}, {self.line_word} {self.line[row]}"
 
-    def check_structure(self) -> None:
+    def _check_structure(self) -> None:
         """Raises unless the arrays agree with each other, as the kernel trusts them to."""
         columns = [self.subject, self.time, self.observable, self.value, self.censored, self.line]
         columns += [k for k in (self.far_end, self.lower_limit, self.upper_limit) if k is not None]
@@ -111,7 +111,7 @@ class Dataset:
         if not is_sound:
             raise DataError("The rows of the data do not agree with each other.")
 
-    def take(self, rows: Array) -> "Dataset":
+    def _take(self, rows: Array) -> "Dataset":
         """The given rows, which must leave the data sorted. Subjects with none are dropped."""
         arrays: dict[str, Any] = {
             part.name: column[rows]
@@ -161,9 +161,9 @@ class Dataset:
         if (doses := self.doses) is not None:
             dosed = doses.amount > 0
             columns["amt"] = doses.amount
-            columns["cmt"] = np.where(
-                dosed, np.array([*self.compartments, ""])[doses.compartment], None
-            )
+            columns["cmt"] = np.array([*self.compartments, None], dtype=object)[
+                np.where(dosed, doses.compartment, -1)
+            ]
             optional = {"rate": doses.rate, "addl": doses.additional, "ii": doses.interval}
             columns |= {name: column for name, column in optional.items() if column.any()}
             columns["evid"] = np.select(
@@ -177,12 +177,12 @@ class Dataset:
             columns[f"{name}_covariate" if name in columns else name] = values
         return pd.DataFrame(columns, copy=True)
 
-    def column(self, use: ColumnUse) -> Array:
+    def _column(self, use: ColumnUse) -> Array:
         """A covariate on every row, as the model uses it."""
         if use.column not in self.covariates:
             advice = suggestion(use.column, self.covariates)
             raise DataError(use.place.describe(f"The data have no column {use.column!r}", advice))
-        values, levels = self.filled(use.column), self.covariates[use.column].levels
+        values, levels = self._filled(use.column), self.covariates[use.column].levels
         if use.level is not None:
             return (values == level_code(use, levels)) * 1.0
         if not levels:
@@ -193,23 +193,25 @@ class Dataset:
             word = levels[int(values[text[0]])]
             raise DataError(
                 f"Column {use.column!r} holds the text {word!r} where a number belongs "
-                f"({self.where(text[0])}). For categories, write {use.column} == {word!r}, or give "
-                "the effect a reference category."
+                f"({self._where(text[0])}). For categories, write {use.column} == {word!r}, or "
+                "give the effect a reference category."
             )
         return numbers
 
-    def filled(self, name: str) -> Array:
+    def _filled(self, name: str) -> Array:
         """A covariate's values, where each gap takes the subject's adjacent one."""
         values = self.covariates[name].values
         if not np.isnan(values).any():
             return values
-        first, second = ("ffill", "bfill") if self.carry == "forward" else ("bfill", "ffill")
-        filled = pd.Series(values).groupby(self.subject).transform(first)
-        filled = filled.groupby(self.subject).transform(second).to_numpy()
+        cells = pd.Series(values).groupby(self.subject)
+        previous, following = cells.ffill(), cells.bfill()
+        filled = (
+            previous.fillna(following) if self.carry == "forward" else following.fillna(previous)
+        ).to_numpy()
         if len(lacking := np.flatnonzero(np.isnan(filled) & run_starts(self.subject))):
             raise DataError(
                 f"Column {name!r} has no value at all for {counted(len(lacking), 'subject')}: "
-                f"{'; '.join(self.where(row) for row in lacking[:10])}. Fill it in, or leave "
+                f"{'; '.join(self._where(row) for row in lacking[:10])}. Fill it in, or leave "
                 "them out with [data] filter."
             )
         return filled

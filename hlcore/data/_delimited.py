@@ -187,14 +187,14 @@ def _check_row_lengths(table: Table, header: _Header) -> None:
         filled = table.frame.notna().sum(axis=1).to_numpy()
         if len(short := table.lines[(filled > 0) & (filled < n_named)]):
             raise DataError(
-                f"Line {short[0]} has fewer cells than the header's {n_named}, so its columns cannot "
-                "be told apart. Write a . for each missing value."
+                f"Line {short[0]} has fewer cells than the header's {n_named}, so its columns "
+                "cannot be told apart. Write a . for each missing value."
             )
 
 
 def _too_long(lines: list[int], header: _Header) -> DataError:
     others = f" (and {counted(len(lines) - 1, 'other line')})" if lines[1:] else ""
     return DataError(
-        f"Line {lines[0]}{others} has more cells than the header's {len(header.names)}. A number or "
-        f"text that holds {header.separator!r} must be in quotes."
+        f"Line {lines[0]}{others} has more cells than the header's {len(header.names)}. A number "
+        f"or text that holds {header.separator!r} must be in quotes."
     )

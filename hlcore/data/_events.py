@@ -78,7 +78,8 @@ def read_events(reader: NumberReader, roles: Mapping[str, str], states: tuple[st
     )
     if additional.sum() > MAX_ADDITIONAL_DOSES:
         raise DataError(
-            f"ADDL expands to {additional.sum():,.0f} doses, past the limit of {MAX_ADDITIONAL_DOSES:,}."
+            f"ADDL expands to {additional.sum():,.0f} doses, past the limit of "
+            f"{MAX_ADDITIONAL_DOSES:,}."
         )
     if (
         "route" in roles
@@ -86,8 +87,8 @@ def read_events(reader: NumberReader, roles: Mapping[str, str], states: tuple[st
         and len(np.unique(numbers("route", dosed)[dosed])) > 1
     ):
         raise DataError(
-            f"Column {roles['route']!r} gives several routes, which is not supported. If they are the "
-            f'numbers of the states, set compartment = "{roles["route"]}" under [data].'
+            f"Column {roles['route']!r} gives several routes, which is not supported. If they are "
+            f'the numbers of the states, set compartment = "{roles["route"]}" under [data].'
         )
 
     compartment = np.zeros(len(table), dtype=np.int32)
@@ -119,7 +120,7 @@ def _compartments(table: Table, column: str, dosed: Array, states: tuple[str, ..
 def row_order(
     table: Table, roles: Mapping[str, str], subject: Array, time: Array, doses: Doses | None
 ) -> Array | slice:
-    """By subject, then time, then file order. A reset keeps its place, and may restart the clock."""
+    """By subject, time and file order. A reset keeps its place, and may restart the clock."""
     occasion = subject
     if doses is not None and doses.reset.any():
         by_subject = np.argsort(subject, kind="stable")
@@ -142,8 +143,9 @@ def row_order(
         spans = spans.sort_values(["min", "max"])
         if (spans["min"] < spans["max"].groupby(level=0).shift()).any():
             raise DataError(
-                f"The occasions in column {roles['occasion']!r} overlap in time, so their doses would "
-                "be stacked. Begin each with EVID 3 or 4, or list the column in [data] ignore."
+                f"The occasions in column {roles['occasion']!r} overlap in time, so their doses "
+                "would be stacked. Begin each with EVID 3 or 4, or list the column in [data] "
+                "ignore."
             )
     steps = np.diff(occasion)
     if ((steps > 0) | ((steps == 0) & (time[1:] >= time[:-1]))).all():

@@ -51,9 +51,9 @@ def value_columns(table: Table, roles: Mapping[str, str], model: Model) -> dict[
             column = own[0]
         else:
             raise DataError(
-                f"The data have no 'value' column, and none for {name!r}. Name it with value = \"...\" "
-                f'under [data], or with column = "..." under [observations]. The columns are: '
-                f"{listed(filter(None, table.names), 30)}."
+                f"The data have no 'value' column, and none for {name!r}. Name it with value = "
+                '"..." under [data], or with column = "..." under [observations]. The columns '
+                f"are: {listed(filter(None, table.names), 30)}."
             )
         columns.setdefault(column, []).append(name)
     return columns
@@ -136,8 +136,8 @@ class MeasurementReader:
                 sources[name] = own[0]
             elif "censored" in self._roles and self._read_flags(self._roles["censored"]).any():
                 raise DataError(
-                    f"Column {self._roles['censored']!r} does not say which marker it censors. Give that "
-                    f'observation censored_column = "{self._roles["censored"]}".'
+                    f"Column {self._roles['censored']!r} does not say which marker it censors. "
+                    f'Give that observation censored_column = "{self._roles["censored"]}".'
                 )
         read = {source: self._read_flags(source) for source in set(sources.values())}
         self.described |= dict.fromkeys(read, "censoring flags")
@@ -155,22 +155,26 @@ class MeasurementReader:
         self._table.fault(
             (flags == unknown) & self._events.may_observe,
             column,
-            'is not a censoring code. Say what it means under [data], as in censored_codes = { 2 = "right" }.',
+            "is not a censoring code. Say what it means under [data], as in censored_codes = { 2 "
+            '= "right" }.',
         )
         return flags * (flags != unknown)
 
     def _observables(self, column: str, present: Array) -> Array:
         table, names = self._table, self.columns[column]
         declared = {
-            _code(code): name for name in names if (code := self._model.observations[name].code)
+            _code(str(code)): name
+            for name in names
+            if (code := self._model.observations[name].code)
         }
         source = self._roles.get("observable") or self._roles.get("compartment")
         alone = len(names) == 1 and not declared
         if source is None or (alone and len(self.columns) > 1):
             if not alone:
                 raise DataError(
-                    f"Column {column!r} holds {listed(names)}, but no 'observable' column says which is "
-                    'which. Name one with observable = "..." under [data], or give each its own column.'
+                    f"Column {column!r} holds {listed(names)}, but no 'observable' column says "
+                    'which is which. Name one with observable = "..." under [data], or give each '
+                    "its own column."
                 )
             return np.where(present, self._names.index(names[0]), -1).astype(np.int32)
 
@@ -201,8 +205,9 @@ class MeasurementReader:
                 table.fault(
                     present & (codes == position),
                     source,
-                    f'is not among the observables ({listed(names)}).{guess} Give one code = "{label}", or '
-                    f"leave these rows out with [data] filter = \"`{source}` != '{label}'\".",
+                    f"is not among the observables ({listed(names)}).{guess} Give one code = "
+                    f'"{label}", or leave these rows out with [data] filter = "`{source}` != '
+                    f"'{label}'\".",
                 )
             elif name != label:
                 table.notes.append(f"{source} = {label} was read as {name}.")
@@ -263,8 +268,9 @@ class MeasurementReader:
             self._table.fault(
                 mine & ~np.isnan(value),
                 column,
-                f"is not {TRANSFORMS[observation.transform].domain}, so the {observation.transform} transform "
-                f"cannot take it. If it means undetected, give {name!r} a lower_limit.",
+                f"is not {TRANSFORMS[observation.transform].domain}, so the "
+                f"{observation.transform} transform cannot take it. If it means undetected, give "
+                f"{name!r} a lower_limit.",
             )
 
     def _far_ends(self, observable: Array, value: Array, censored: Array) -> Array:

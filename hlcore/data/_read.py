@@ -150,7 +150,8 @@ def _passes(reader: NumberReader, formula: Formula) -> Array:
         codes, labels = table.labels(column)
         if use.level not in labels:
             warn(
-                f"In the filter, no row has {column} equal to {use.level!r}. {suggestion(use.level, labels)}"
+                f"In the filter, no row has {column} equal to {use.level!r}. "
+                f"{suggestion(use.level, labels)}"
             )
         values[name] = (codes == level_code(use, (*labels, ""))) * (codes >= 0) * 1.0
     table.raise_faults()
@@ -158,7 +159,7 @@ def _passes(reader: NumberReader, formula: Formula) -> Array:
 
 
 def _with_dose_column(reader: NumberReader, roles: dict[str, str], model: Model) -> dict[str, str]:
-    """A column named dose is often a covariate. It holds doses if no observation stands beside one."""
+    """A column named dose holds doses, not a covariate, if no observation stands beside one."""
     table = reader.table
     named = [name for name in matching("dose", table.names) if name not in model.data.ignore]
     is_used = any(use.column.casefold() == "dose" for use in model._columns)
@@ -216,7 +217,7 @@ def _without_empty_subjects(data: Dataset) -> Dataset:
         raise DataError(
             f"The data have no observation of {absent}. Check its name, code or column."
         )
-    observed = np.bincount(data.subject[data.observed], minlength=data.n_subjects) > 0
+    observed = np.bincount(data.subject[data._observed], minlength=data.n_subjects) > 0
     if observed.all():
         return data
     empty = [data.ids[k] for k in np.flatnonzero(~observed)]
@@ -224,4 +225,4 @@ def _without_empty_subjects(data: Dataset) -> Dataset:
     warn(note)
     kept = observed[data.subject]
     skipped = {**data.skipped, "subjects with no observation": int(np.count_nonzero(~kept))}
-    return replace(data.take(np.flatnonzero(kept)), skipped=skipped, notes=(*data.notes, note))
+    return replace(data._take(np.flatnonzero(kept)), skipped=skipped, notes=(*data.notes, note))

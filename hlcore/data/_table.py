@@ -57,10 +57,10 @@ class Table:
 
     def _factorised(self, name: str) -> tuple[Array, list[Any]]:
         try:
-            codes, cells = pd.factorize(self.cells(name))
+            codes, found = pd.factorize(self.cells(name))
         except TypeError:  # cells that cannot be hashed, such as lists
-            codes, cells = pd.factorize(self.cells(name).astype(str))
-        cells = [cell.strip(_PADDING) if isinstance(cell, str) else cell for cell in cells.tolist()]
+            codes, found = pd.factorize(self.cells(name).astype(str))
+        cells = [cell.strip(_PADDING) if isinstance(cell, str) else cell for cell in found.tolist()]
         absent = {*MISSING_WORDS, *self.missing}
         numbers = pd.to_numeric(pd.Series(self.missing, dtype=object), errors="coerce").dropna()
         absent.update(numbers.tolist())

@@ -25,13 +25,14 @@ _CLOCK = re.compile(r"[ T]+(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([AaPp][Mm])
 
 
 def read_times(reader: NumberReader, column: str, subject: Array, settings: DataFormat) -> Array:
-    """Each row's time, counted from its subject's baseline where there are dates or one is named."""
+    """Each row's time, from its subject's baseline where there are dates or one is named."""
     table = reader.table
     is_dated = settings.date_format is not None or _holds_dates(table, column)
     if not is_dated and folded(column).endswith("date"):
         raise DataError(
             f"Column {column!r} holds numbers, not dates. If they are like 20240131, set [data] "
-            'date_format = "%Y%m%d". If they are Excel\'s day numbers, format them as dates. If they are times, rename the column.'
+            'date_format = "%Y%m%d". If they are Excel\'s day numbers, format them as dates. If '
+            "they are times, rename the column."
         )
     columns = [column]
     if settings.baseline is not None:
@@ -127,7 +128,9 @@ def _by_any_format(cells: list[Any]) -> Array:
     is_plain = [
         not isinstance(cell, str) or bool(re.match(r"\d{4}-\d\d-\d\d", cell)) for cell in typed
     ]
-    plain = _in_seconds(pd.Series(typed, dtype=object).where(is_plain), "ISO8601")
+    plain = _in_seconds(
+        pd.Series(typed, dtype=object).where(np.array(is_plain, dtype=bool)), "ISO8601"
+    )
     days, clock = [""] * len(cells), np.zeros(len(cells))
     for position in np.flatnonzero(np.isnan(plain)):
         cell = str(typed[position])

@@ -28,8 +28,8 @@ def read_workbook(content: bytes, settings: DataFormat) -> Table:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             if sum(entry.file_size for entry in archive.infolist()) > MAX_UNPACKED_BYTES:
                 raise DataError(
-                    f"The workbook unpacks to more than the limit of {MAX_UNPACKED_BYTES >> 20} MiB. "
-                    "Save the sheet as CSV."
+                    f"The workbook unpacks to more than the limit of {MAX_UNPACKED_BYTES >> 20} "
+                    "MiB. Save the sheet as CSV."
                 )
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # about styles, which are not read

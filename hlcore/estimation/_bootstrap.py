@@ -92,10 +92,12 @@ def correct(
     good = np.delete(samples, list(failures), axis=0)
     notes = list(fitter.simulator.limits.notes)
     if failures:
-        first = min(failures)
+        cause = (
+            failures[min(failures)].removeprefix("Not converged. ").partition(". ")[0].rstrip(".")
+        )
         notes.append(
-            f"{len(failures)} of {count} bootstrap replicas failed, and the correction leaves them out. "
-            f"In simulated replica {first}, for example: {failures[first].removeprefix('Not converged. ')}"
+            f"{len(failures)} of {count} bootstrap replicas failed, and the correction leaves them "
+            f"out. In the first of those simulated trials: {cause}."
         )
     estimates = errors = dict.fromkeys(fit.estimates, np.nan)
     if len(good):

@@ -47,6 +47,7 @@ def mark_boundaries(optimum: Optimum, marginal: Marginal, psi: Array) -> None:
             singular.append(name)
     if singular:
         optimum.notes.append(
-            f"The correlations are at their boundary ({listed(singular)}): one random effect is an exact "
-            "combination of the others in its block. The standard errors take that as given."
+            f"The correlations are at their boundary ({listed(singular)}): one random effect is "
+            "an exact combination of the others in its block. The standard errors take that as "
+            "given."
         )

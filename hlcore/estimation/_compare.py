@@ -58,18 +58,20 @@ def _check_comparable(named: Mapping[str, Fit]) -> None:
         require_converged(fit, f"A comparison with {name}")
         if math.isnan(fit.aic):
             raise InputError(
-                f"{name} is an h-likelihood, whose value depends on the penalty and says nothing about which "
-                'model is better. Fit with method="laplace", "focei" or "agq".'
+                f"{name} is an h-likelihood, whose value depends on the penalty and says nothing "
+                'about which model is better. Fit with method="laplace", "focei" or "agq".'
             )
         if fit.model.observations.keys() == first.model.observations.keys():
             for observable, observation in fit.model.observations.items():
                 if observation.transform != first.model.observations[observable].transform:
                     raise InputError(
-                        f"{first_name} and {name} transform {observable!r} differently, so their likelihoods are of different values."
+                        f"{first_name} and {name} transform {observable!r} differently, so their "
+                        "likelihoods are of different values."
                     )
         if not _same_observations(first, fit):
             raise InputError(
-                f"{first_name} and {name} are fits of different data, or of data censored differently."
+                f"{first_name} and {name} are fits of different data, or of data censored "
+                "differently."
             )
         if fit.model.random_effects:  # with none, every method is exact
             approximations.add(
@@ -79,13 +81,14 @@ def _check_comparable(named: Mapping[str, Fit]) -> None:
             )
     if len(approximations) > 1:
         raise InputError(
-            f"The fits use different approximations ({', '.join(sorted(approximations))}). Refit them with one."
+            f"The fits use different approximations ({', '.join(sorted(approximations))}). Refit "
+            "them with one."
         )
 
 
 def _same_observations(a: Fit, b: Fit) -> bool:
     def sorted_rows(fit: Fit) -> Array:
-        data, rows = fit.data, fit.data.observed
+        data, rows = fit.data, fit.data._observed
         by_name = np.argsort(np.argsort(data.observables))
         table = np.array(
             [by_name[data.observable[rows]], data.time[rows], data.value[rows], data.censored[rows]]

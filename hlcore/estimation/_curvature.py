@@ -33,7 +33,7 @@ class Curvature(NamedTuple):
 
 
 def _on_threshold_scale(expected: Array, least: Array) -> tuple[Array, Array]:
-    """Scaled so that an eigenvalue below 1 is no information. `least` is each coordinate's own floor."""
+    """Scaled so that an eigenvalue below 1 is no information. `least` is a floor for each."""
     scale = np.sqrt(_COLLINEAR * np.abs(np.einsum("...ii->...i", expected)) + least)
     return np.nan_to_num(expected / (scale[..., :, None] * scale[..., None, :])), scale
 

@@ -99,8 +99,9 @@ def fit_quietly(
     if settings.method == "focei" and data.censored.any() and problem.r:
         settings = replace(settings, method="laplace")
         cautions.append(
-            f"FOCEI's linearisation is poor for the {counted(np.count_nonzero(data.censored), 'censored value')}, "
-            "so the Laplace approximation was used."
+            "FOCEI's linearisation is poor for the "
+            f"{counted(np.count_nonzero(data.censored), 'censored value')}, so the Laplace "
+            "approximation was used."
         )
     check_grid(settings.nodes, problem.r, problem.n)
 
@@ -152,14 +153,14 @@ def _check_values(problem: Problem) -> None:
     if np.isfinite(problem.measured.value).all():
         return
     data = problem.kernel.data
-    row = np.arange(len(data.time))[data.observed][
+    row = np.arange(len(data.time))[data._observed][
         np.argmin(np.isfinite(problem.measured.value[0]))
     ]
     name = data.observables[data.observable[row]]
     transform = problem.model.observations[name].transform
     raise DataError(
-        f"The value {data.value[row]:g} of {name!r} at {data.where(row)} is not {TRANSFORMS[transform].domain}, "
-        f"so the {transform} transform cannot take it."
+        f"The value {data.value[row]:g} of {name!r} at {data._where(row)} is not "
+        f"{TRANSFORMS[transform].domain}, so the {transform} transform cannot take it."
     )
 
 
@@ -167,13 +168,14 @@ def model_cautions(kernel: Kernel) -> list[str]:
     cautions = []
     if kernel.tape.has_unknown_jump:
         cautions.append(
-            "A condition in the rates depends on a state, or on time in a way that is not linear, so the solver "
-            "cannot step to it. If the rate jumps there, the gradient misses the jump: use a smooth switch (tanh)."
+            "A condition in the rates depends on a state, or on time in a way that is not linear, "
+            "so the solver cannot step to it. If the rate jumps there, the gradient misses the "
+            "jump: use a smooth switch (tanh)."
         )
     if _is_undisturbed(kernel):
         cautions.append(
-            "The system starts at an equilibrium that nothing disturbs, so every trajectory is flat. "
-            "If an effect begins at time 0, give it treatment = true."
+            "The system starts at an equilibrium that nothing disturbs, so every trajectory is "
+            "flat. If an effect begins at time 0, give it treatment = true."
         )
     return cautions
 

@@ -126,7 +126,10 @@ def describe(state: State) -> Optimum:
             state, system.own_gain[0]
         )
     elif not state.exact and state.correction is None:
-        optimum.trouble = "The Hessian cannot be differenced, at the edge of the feasible region. Try other starts."
+        optimum.trouble = (
+            "The Hessian cannot be differenced, at the edge of the feasible region. Try other "
+            "starts."
+        )
     return optimum
 
 
@@ -147,8 +150,8 @@ def _trouble_with_subjects(state: State, own_gain: Array) -> str | None:
     ids = state.problem.kernel.data.ids
     if len(stuck := np.flatnonzero(np.isnan(own_gain))):
         return (
-            f"Subject {listed(ids[k] for k in stuck)} is not at a maximum of its own: its Hessian block is "
-            "not definite. Look at its data, or try a smaller tau."
+            f"Subject {listed(ids[k] for k in stuck)} is not at a maximum of its own: its Hessian "
+            "block is not definite. Look at its data, or try a smaller tau."
         )
     step = propose(state.changed(damping=np.zeros_like(state.damping)))
     share = 0.1 / max(step.decrement[0], 1e-2) ** 0.5  # a tenth of a standard error
@@ -161,9 +164,9 @@ def _trouble_with_subjects(state: State, own_gain: Array) -> str | None:
     if not len(blocked := np.flatnonzero(batch.status)):
         return None
     return (
-        f"Subject {listed(ids[k] for k in blocked)} presses against the edge of the feasible region, beyond "
-        f"which {batch.cause(blocked[0])}. That happens when all of a marker's values are censored. Leave "
-        "the subject out, or try a smaller tau."
+        f"Subject {listed(ids[k] for k in blocked)} presses against the edge of the feasible "
+        f"region, beyond which {batch.cause(blocked[0])}. That happens when all of a marker's "
+        "values are censored. Leave the subject out, or try a smaller tau."
     )
 
 

@@ -35,10 +35,14 @@ class WaldTest:
 
     def __str__(self) -> str:
         if self.degrees_of_freedom > 1:
-            return f"{self.contrast}: chi-square = {self.statistic:.2f} on {self.degrees_of_freedom} df, p = {self.p_value:.2g}"
+            return (
+                f"{self.contrast}: chi-square = {self.statistic:.2f} on {self.degrees_of_freedom} "
+                f"df, p = {self.p_value:.2g}"
+            )
         return (
-            f"{self.contrast}: {self.estimate:.4g} (SE {self.std_error:.3g}, {100 * self.level:g}% CI "
-            f"{self.lower:.4g} to {self.upper:.4g}), z = {self.statistic:.2f}, p = {self.p_value:.2g}"
+            f"{self.contrast}: {self.estimate:.4g} (SE {self.std_error:.3g}, "
+            f"{100 * self.level:g}% CI {self.lower:.4g} to {self.upper:.4g}), z = "
+            f"{self.statistic:.2f}, p = {self.p_value:.2g}"
         )
 
 

@@ -138,7 +138,7 @@ class Marginal:
             )
             logliks[:, self.linearised] = other_logliks[:, self.linearised]
             scores[:, self.linearised] = other_scores[:, self.linearised]
-        self._require(np.isfinite(scores).all(axis=2))
+        self._require(np.isfinite(scores.sum(axis=2)))
         return Point(psi, state, mode, covariance, logliks, scores)
 
     def _require(self, sound: Array) -> None:
@@ -200,7 +200,7 @@ class Marginal:
         return integral.log_value - 0.5 * log_det, scores
 
     def _third_derivatives(self, state: State, axes: Array, lengths: Array) -> Array:
-        """The sum over the axes v of length × v' (dK/dx) v, by second differences of the gradient."""
+        """The sum over axes v of length × v' (dK/dx) v, by second differences of gradients."""
         problem, (groups, n, k, r) = self.problem, axes.shape
         steps = _PROBE_DISTANCE * transposed(axes).reshape(groups * n, r, k)
         batch = problem.kernel.score(
@@ -253,7 +253,7 @@ class Marginal:
             "nij,nij->ij", reduced[:, a[0], a[1]], (np.eye(problem.r) - shrunk)[:, b[0], b[1]]
         )
         fisher += np.einsum("nij,nji->ij", mixed, mixed)
-        # Fisher's information vanishes with a variance. The pull towards 0 then gives the curvature.
+        # Fisher's information vanishes with a variance. The pull towards 0 then takes its place.
         pulled = state.gradient[0][:, effects]
         values, vectors = np.linalg.eigh(
             reduced.sum(axis=0) - np.einsum("na,nb->ab", pulled, pulled)

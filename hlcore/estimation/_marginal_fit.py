@@ -81,8 +81,8 @@ def maximise_marginal(
         if method != "focei" and climb.marginal.linearised.any():
             ids = [problem.kernel.data.ids[k] for k in np.flatnonzero(climb.marginal.linearised)]
             notes.append(
-                f"The peak of subject {listed(ids)} is nearly flat, where a Hessian overstates the integral "
-                "without bound. FOCEI's approximation was used for that subject."
+                f"The peak of subject {listed(ids)} is nearly flat, where a Hessian overstates "
+                "the integral without bound. FOCEI's approximation was used for that subject."
             )
     except NoModeError as error:
         return _unfinished(marginal, psi[0], state, str(error))
@@ -107,8 +107,9 @@ def _unfinished(marginal: Marginal, psi: Array, state: State, subjects: str) -> 
         decrement=np.nan,
         step=np.zeros(len(psi)),
         trouble=(
-            f"Subject {subjects} has no proper mode, so its likelihood cannot be integrated. That happens at the "
-            "edge of the feasible region, as when all its values are censored. Leave it out, or start from smaller taus."
+            f"Subject {subjects} has no proper mode, so its likelihood cannot be integrated. That "
+            "happens at the edge of the feasible region, as when all its values are censored. "
+            "Leave it out, or start from smaller taus."
         ),
     )
 

@@ -42,7 +42,7 @@ def solve_reduced(schur: Array, gradient: Array, least: Array) -> tuple[Array, A
     np.einsum("gqq->gq", scaled)[:] += ridge * scale**2
     values, vectors = np.linalg.eigh(np.where(np.isfinite(scaled), scaled, 0.0))
     along = np.einsum("gqe,gq->ge", vectors, gradient * scale) / np.maximum(np.abs(values), 1e-14)
-    return applied(vectors, along) * scale, (values > 0).all(axis=1)
+    return applied(vectors, along) * scale, values.min(axis=1, initial=1) > 0
 
 
 def propose(

@@ -48,12 +48,14 @@ def maximise(
         best = max(maxima or runs, key=lambda run: np.nan_to_num(run[0].loglik, nan=-np.inf))
         if maxima:
             best[0].notes.append(
-                f"This maximum is local: another search reached a log-likelihood of {highest:.3f} without converging."
+                f"This maximum is local: another search reached a log-likelihood of {highest:.3f} "
+                "without converging."
             )
     if settings.starts > 1:
         agreeing = sum(abs(run[0].loglik - best[0].loglik) < _SAME_MAXIMUM for run in maxima)
         best[0].notes.append(
-            f"Of {settings.starts} starts, {len(maxima)} converged and {agreeing} reached this maximum."
+            f"Of {settings.starts} starts, {len(maxima)} converged and {agreeing} reached this "
+            "maximum."
         )
     best[1].stopped = runs[-1][1].stopped
     return best
@@ -81,8 +83,8 @@ def _search_from(
                 )
     except np.linalg.LinAlgError:
         raise ModelError(
-            "Some subject's curvature is beyond the range of floating point. The starting values and "
-            "the data are many orders of magnitude apart: check the units."
+            "Some subject's curvature is beyond the range of floating point. The starting values "
+            "and the data are many orders of magnitude apart: check the units."
         ) from None
     optimum.mark_vanished_errors(problem.model)
     if not optimum.converged:

@@ -39,5 +39,8 @@ class Monitor:
         if self.stopped:
             return "The callback stopped the fit."
         if not self.may_continue:
-            return f"The limit of {self.max_iterations:,} iterations was reached (max_iterations)."
+            return (
+                f"The limit of {self.max_iterations:,} iterations was reached. Raise "
+                "max_iterations, or start from these estimates."
+            )
         return None

@@ -48,7 +48,7 @@ class Optimum:
         return self.trouble is None and self.decrement < TOLERANCE and not self.unidentified
 
     def mark_vanished_errors(self, model: Model) -> None:
-        """One of an observable's two error terms may go to 0, where the likelihood is flat in its log."""
+        """One of an observable's two error terms may go to 0, where its log is flat."""
         flat = self.taking_part(self.curvature.flat)
         if self.decrement < TOLERANCE:
             spread = np.sqrt(np.abs(np.diagonal(self.curvature.inverse)))
@@ -63,7 +63,8 @@ class Optimum:
                 self.values[self.names.index(vanished[0])] = 0.0
                 self.at_boundary += vanished
                 self.notes.append(
-                    f"{vanished[0]} is at its boundary of 0, and has no standard error. The other error term suffices."
+                    f"{vanished[0]} is at its boundary of 0, and has no standard error. The other "
+                    "error term suffices."
                 )
 
     def verdict(self) -> str:
@@ -88,7 +89,7 @@ class Optimum:
                 f"The data cannot identify {listed(singular, 20)} here: the Hessian is singular or "
                 "indefinite. Try other starts (starts=10), a larger tau, or fixing one of them."
             )
-        elif np.isfinite(self.decrement) and self.decrement >= TOLERANCE:
+        elif self.trouble is None:
             spread = np.sqrt(
                 np.abs(
                     np.einsum("ai,ij,aj->a", self.jacobian, self.curvature.inverse, self.jacobian)
@@ -100,7 +101,8 @@ class Optimum:
                 else "a subject"
             )
             sentences.append(
-                f"The Newton decrement is {self.decrement:.2g}, above {TOLERANCE:.0e}, and {furthest} is furthest "
-                "from rest. Try starting from these estimates or from others (starts=10), or fixing it."
+                f"The Newton decrement is {self.decrement:.2g}, above {TOLERANCE:.0e}, and "
+                f"{furthest} is furthest from rest. Try starting from these estimates or from "
+                "others (starts=10), or fixing it."
             )
         return " ".join(filter(None, sentences))

@@ -24,7 +24,7 @@ class Problem:
     def __init__(self, kernel: Kernel) -> None:
         model, data, layout = kernel.model, kernel.data, kernel.layout
         self.kernel, self.model = kernel, model
-        rows, observable = data.observed, kernel.schedule.output
+        rows, observable = data._observed, kernel.schedule.output
         far_end = np.full(len(observable), np.nan) if data.far_end is None else data.far_end[rows]
         self.measured = Measured(
             transformed(model, observable, data.value[rows])[None],
@@ -103,5 +103,5 @@ class Problem:
         return values
 
     def least_information(self) -> Array:
-        """For each of theta, the information below which the data are taken to say nothing of it."""
+        """For each of theta, the information below which the data say nothing of it."""
         return np.where(self.has_unit[self.local_of], 1e-4, 1e-20) / self.size**2

@@ -23,7 +23,7 @@ class Grid(NamedTuple):
 
 
 class Integral(NamedTuple):
-    """By job. The last three are averages over the points, weighted by their share of the integral."""
+    """By job. The last three are averages over the points, by their share of the integral."""
 
     log_value: Array
     gradient: Array  # of the conditional log-likelihood by the locals
@@ -37,9 +37,10 @@ def check_grid(nodes: int | None, r: int, n_subjects: int) -> None:
     count = nodes**r
     if nodes > MAX_NODES or count > MAX_POINTS or count * n_subjects > MAX_TOTAL_POINTS:
         raise InputError(
-            f"{nodes} nodes for each of {r} random effects make {count:,} points for each of {n_subjects:,} "
-            f"subjects. The limits are {MAX_NODES} nodes, {MAX_POINTS:,} points a subject and "
-            f'{MAX_TOTAL_POINTS:,} in all. Use fewer nodes, or the Laplace approximation (method="laplace").'
+            f"{nodes} nodes for each of {r} random effects make {count:,} points for each of "
+            f"{n_subjects:,} subjects. The limits are {MAX_NODES} nodes, {MAX_POINTS:,} points a "
+            f"subject and {MAX_TOTAL_POINTS:,} in all. Use fewer nodes, or the Laplace "
+            'approximation (method="laplace").'
         )
 
 

@@ -47,7 +47,7 @@ class Climb:
         ]
 
     def run(self, target: float, rtol: float, phase: str) -> float:
-        """Iterates until the decrement is below `target`, or no step gains. Returns the decrement."""
+        """Iterates until the decrement, which it returns, is below `target` or no step gains."""
         while True:
             is_fresh = self.inverse is None
             inverse = self._scoring_inverse() if self.inverse is None else self.inverse
@@ -123,7 +123,7 @@ class Climb:
 
 
 def _bfgs(inverse: Array, moved: Array, bend: Array) -> Array:
-    """The update of Broyden, Fletcher, Goldfarb and Shanno, skipped where it would not be definite."""
+    """The BFGS update of the inverse, skipped where it would not be definite."""
     curvature = float(moved @ bend)
     if curvature <= 1e-8 * float(bend @ inverse @ bend):
         return inverse

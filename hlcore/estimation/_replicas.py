@@ -9,7 +9,7 @@ from hlcore._arrays import Array
 from hlcore._errors import ModelError
 from hlcore._random import stream
 from hlcore.estimation._curvature import is_determined
-from hlcore.estimation._marquardt import propose, solve_reduced, take
+from hlcore.estimation._marquardt import Step, propose, solve_reduced, take
 from hlcore.estimation._maximise import maximise
 from hlcore.estimation._problem import Problem
 from hlcore.estimation._result import Fit
@@ -79,10 +79,10 @@ class ReplicaFitter:
         return Outcome(samples, failures, int(drawn.redraws.sum()))
 
     def _fit_together(self, problem: Problem, u: Array, samples: Array) -> Array:
-        """Gauss-Newton on all replicas at once, from the truth. Returns those that need a full fit."""
+        """Gauss-Newton on all at once, from the truth. Returns those that need a full fit."""
         thetas, factor = np.tile(problem.start, (len(u), 1)), problem.model._cholesky_factor()
         state = State.at(problem, thetas, factor, u, np.arange(len(u), dtype=np.int32)).evaluated()
-        state = state.select(np.isfinite(state.loglik).all(axis=1))
+        state = state.select(np.isfinite(state.loglik.sum(axis=1)))
         pending = np.ones(len(u), dtype=bool)
         for _ in range(_BATCH_ITERATIONS):
             if not len(state.replica):
@@ -92,7 +92,7 @@ class ReplicaFitter:
                 done = np.flatnonzero(resting)[self._is_at_maximum(state.select(resting))]
                 samples[state.replica[done]] = problem.reported((state.theta + step.theta)[done])
                 pending[state.replica[done]] = False
-                state, step = state.select(~resting), step._make(part[~resting] for part in step)
+                state, step = state.select(~resting), Step(*(part[~resting] for part in step))
             if len(state.replica):
                 take(state, step)
         return pending

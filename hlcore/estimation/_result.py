@@ -98,7 +98,7 @@ class Fit:
     @property
     def objective(self) -> float:
         """NONMEM's: -2 loglik without the 2π of each uncensored value. NaN for an h-likelihood."""
-        exact = np.count_nonzero(self.data.censored[self.data.observed] == 0)
+        exact = np.count_nonzero(self.data.censored[self.data._observed] == 0)
         return self._deviance - float(exact) * math.log(2 * math.pi)
 
     @property
@@ -172,7 +172,7 @@ class Fit:
         Names are on the scale of `estimates`. A list of contrasts is tested jointly.
         """
         estimates, covariance = self._best(corrected)
-        contrasts = list(contrast) if isinstance(contrast, list | tuple) else [contrast]
+        contrasts: list[Any] = list(contrast) if isinstance(contrast, list | tuple) else [contrast]
         return _inference.wald_test(
             contrasts, {**self.model.values, **estimates}, list(estimates), covariance, level
         )
@@ -193,11 +193,11 @@ class Fit:
         return _derived.derive(self.model, estimates, covariance, expressions, level)
 
     def subjects(self) -> pd.DataFrame:
-        """Each subject's parameters before treatment, on the natural scale, and its modes `b_<name>`."""
+        """Each subject's untreated parameters on the natural scale, and its modes `b_<name>`."""
         return _subjects.parameters(self)
 
     def predictions(self) -> pd.DataFrame:
-        """Each observation with its `individual` and `population` prediction, in the data's units."""
+        """Each observation with its `individual` and `population` prediction, in its units."""
         return _subjects.predictions(self)
 
     def history(self) -> pd.DataFrame:
@@ -280,7 +280,7 @@ def model_at(model: Model, estimates: Mapping[str, float]) -> Model:
         elif kind in ("sigma", "proportional", "tau") and value <= 0:
             value = 1e-8 * start
         values[name] = value
-    # Rounding at the boundary, or a correction, can leave correlations that are impossible together.
+    # Rounding at the boundary, or a correction, can leave an impossible set of correlations.
     for keep in (1.0, 0.999, 0.99, 0.9, 0.5):
         try:
             return model.with_values(

@@ -33,7 +33,7 @@ def state_of(fit: Fit, problem: Problem, **changes: object) -> State:
 
 
 def conditional_spread(state: State) -> Array:
-    """[subjects, r, r]: S such that u given the data is about its mode + S z, with z standard normal."""
+    """[subjects, r, r]: S such that u given the data is about its mode + S N(0, I)."""
     loading = state.loading[0]
     precision = loading.T @ np.nan_to_num(state.information[0]) @ loading + np.eye(state.problem.r)
     return np.swapaxes(np.linalg.inv(np.linalg.cholesky(precision)), 1, 2)

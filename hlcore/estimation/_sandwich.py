@@ -25,8 +25,8 @@ def estimate_variance(optimum: Optimum, kind: str) -> Variance:
     if kind == "sandwich" and n_subjects <= n_coordinates:
         kind = "information"
         note = (
-            f"A sandwich needs more subjects than estimates ({n_subjects} against {n_coordinates}), so the "
-            "standard errors come from the observed information."
+            f"A sandwich needs more subjects than estimates ({n_subjects} against "
+            f"{n_coordinates}), so the standard errors come from the observed information."
         )
     covariance = (
         np.einsum("na,nb->ab", influence, influence)

@@ -139,8 +139,8 @@ def load(path: FilePath) -> Fit:
             f"{path} is not a saved fit, or is truncated or damaged ({cause})."
         ) from None
     raise InputError(
-        f"{path} has format {document['format']}, from hlcore {document.get('version')}, and this version "
-        f"reads formats up to {FORMAT}. Upgrade hlcore."
+        f"{path} has format {document['format']}, from hlcore {document.get('version')}, and this "
+        f"version reads formats up to {FORMAT}. Upgrade hlcore."
     )
 
 
@@ -167,7 +167,7 @@ def _rebuilt(document: Mapping[str, Any], arrays: Mapping[str, Array]) -> Fit:
         if "data/doses/amount" in arrays
         else None,
     )
-    data.check_structure()
+    data._check_structure()
     bind(model, data)
     correction = None
     if (saved := document["corrected"]) is not None:

@@ -104,7 +104,7 @@ class State:
         return state
 
     def try_modes(self, index: Index, u: Array, least: Array | float = -np.inf) -> Array:
-        """Moves each of these subjects to `u` if its term there exceeds `least`. Returns the terms."""
+        """Moves each of these subjects to `u` if its term, which is returned, exceeds `least`."""
         group, subject = index
         locals = self.locals[index]
         locals[:, : self.problem.k] += applied(self.loading[group], u - self.u[index])
@@ -146,11 +146,16 @@ class State:
 
     def own_steps(self, index: Index) -> tuple[Array, Array]:
         """These subjects' damped Newton steps in u, with theta held, and their decrements."""
-        parts = (self.u[index], self.gradient[index], self.curvature(index), self.ridge(index))
-        as_groups = (None if part is None else part[:, None] for part in parts)
-        system = eliminate(
-            self.problem.local_of[:0], np.zeros((1, 0)), self.loading[index[0]], *as_groups
-        )  # type: ignore[arg-type]
+        ridge = self.ridge(index)
+        system = eliminate(  # with each subject as a group of its own
+            self.problem.local_of[:0],
+            np.zeros((1, 0)),
+            self.loading[index[0]],
+            self.u[index][:, None],
+            self.gradient[index][:, None],
+            self.curvature(index)[:, None],
+            None if ridge is None else ridge[:, None],
+        )
         return system.own_step[:, 0], system.own_gain[:, 0]
 
     def eliminated(

@@ -44,7 +44,7 @@ def parameters(fit: Fit) -> pd.DataFrame:
 
 
 def observations(fit: Fit) -> pd.DataFrame:
-    data, rows = fit.data, fit.data.observed
+    data, rows = fit.data, fit.data._observed
     return pd.DataFrame(
         {
             "id": np.array(data.ids, dtype=object)[data.subject[rows]],

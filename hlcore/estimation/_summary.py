@@ -30,7 +30,8 @@ def heading(fit: Fit) -> str:
     return (
         _TITLES[fit.method]
         + (f" with {counted(fit.settings.nodes, 'node')}" if fit.settings.nodes else "")
-        + f": {counted(fit.data.n_subjects, 'subject')}, {counted(fit.data.n_observations, 'observation')}"
+        + f": {counted(fit.data.n_subjects, 'subject')}, "
+        f"{counted(fit.data.n_observations, 'observation')}"
         + (f" ({censored:,} censored)" if censored else "")
     )
 
@@ -56,7 +57,7 @@ def estimate_rows(fit: Fit, level: float) -> list[list[str]]:
     def span(lower: float, upper: float) -> str:
         return "" if math.isnan(lower) else f"[{figure(lower, 3)}, {figure(upper, 3)}]"
 
-    for name, row in fit.table(level).iterrows():
+    for name, (_, row) in zip(fit.estimates, fit.table(level).iterrows(), strict=True):
         kind = fit.model._quantities[name].kind
         natural = ["", ""]
         if row.link != "identity":
@@ -89,7 +90,7 @@ def estimate_rows(fit: Fit, level: float) -> list[list[str]]:
 def remarks(fit: Fit) -> list[str]:
     """What stands under the table."""
     model, lines = fit.model, []
-    held, penalties = [], []
+    held, penalties = list[str](), list[str]()
     for name, (kind, _, value, _) in model._quantities.items():
         if name not in fit.estimates:
             shown = (
@@ -104,7 +105,8 @@ def remarks(fit: Fit) -> list[str]:
         lines.append(f"h-log-likelihood {fit.loglik:.3f}, with the penalty {', '.join(penalties)}.")
     else:
         lines.append(
-            f"Log-likelihood {fit.loglik:.3f} (NONMEM objective {fit.objective:.3f}), AIC {fit.aic:.2f}, BIC {fit.bic:.2f}."
+            f"Log-likelihood {fit.loglik:.3f} (NONMEM objective {fit.objective:.3f}), AIC "
+            f"{fit.aic:.2f}, BIC {fit.bic:.2f}."
         )
         shrinkage = [
             f"{name} {share:.0%}" for name, share in fit.shrinkage.items() if not math.isnan(share)
@@ -124,7 +126,8 @@ def remarks(fit: Fit) -> list[str]:
     if (correction := fit.corrected) is not None:
         lines.append(
             f"Bootstrap: {correction.n_converged} of {correction.n_replicas} replicas converged, "
-            f"{len(correction.failures)} failed, {counted(correction.redraws, 'subject')} redrawn; seed {correction.seed}."
+            f"{len(correction.failures)} failed, {counted(correction.redraws, 'subject')} "
+            f"redrawn; seed {correction.seed}."
         )
     return lines
 

@@ -49,10 +49,8 @@ class Variances:
         for a, b in self.pairs.values():
             correlation = float(np.clip(unit[a] @ unit[b], -1, 1))
             values.append(correlation)
-            jacobian.append(
-                sum(
-                    in_row(i, (unit[j] - correlation * unit[i]) / tau[i])
-                    for i, j in ((a, b), (b, a))
-                )
+            by_a, by_b = (
+                in_row(i, (unit[j] - correlation * unit[i]) / tau[i]) for i, j in ((a, b), (b, a))
             )
+            jacobian.append(by_a + by_b)
         return np.array(values), np.array(jacobian).reshape(len(values), len(entries))

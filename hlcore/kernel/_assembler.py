@@ -43,7 +43,7 @@ def assemble(
 def _fused_steps(
     graph: Graph, roots: list[int], held: Mapping[int, int]
 ) -> dict[int, tuple[str, tuple[int, ...]]]:
-    """The operation and operands of each node to compute. A product that only a sum uses joins it."""
+    """Each node's operation and operands. A product that only a sum uses joins that sum."""
     uses = Counter(roots)
     pending = list(uses)
     while pending:

@@ -28,7 +28,7 @@ CAUSES = {
     "bad_initial_state": "an initial condition is not a finite number",
     "step_underflow": "the solution blows up or its slopes are undefined",
     "too_many_steps": "the solver ran out of steps (see Solver's method, atol and max_steps)",
-    "undefined_prediction": "a prediction is undefined, such as the log of 0 or of a negative number",
-    "zero_variance": "the residual SD is 0 (a proportional error needs a sigma where 0 is predicted)",
+    "undefined_prediction": "a prediction is undefined, such as the log of 0 or less",
+    "zero_variance": "the residual SD is 0 (a proportional error needs a sigma at a predicted 0)",
     "overflow": "the log-likelihood or its gradient overflowed",
 }

@@ -79,11 +79,11 @@ class Kernel:
         covariates = {
             name: covariate_values(data, name, f) for name, f in model._covariates.items()
         }
-        columns = [data.column(use) for use in system.columns.values()]
+        columns = [data._column(use) for use in system.columns.values()]
         timeline = build_timeline(data, [*covariates.values(), *columns], len(system.states))
         self.layout = layout = build_layout(model, timeline, covariates)
         self.schedule = build_schedule(
-            timeline, layout, covariates, columns, data.observable[data.observed]
+            timeline, layout, covariates, columns, data.observable[data._observed]
         )
         links = tuple(model.parameters[name].link for name in system.parameters)
         varied = frozenset(local.owner for local in layout.locals[: layout.n_directions])

@@ -124,7 +124,9 @@ class Model:
         flat = check.table(tables, "the model", known, ModelError)
         for name, keys in _GROUPS.items():
             flat |= check.table(flat.pop(name, {}), f"[{name}]", keys, ModelError)
-        return cls(**{"parameters": {}, "observations": {}} | flat)
+        return cls(
+            parameters=flat.pop("parameters", {}), observations=flat.pop("observations", {}), **flat
+        )
 
     def _changed(self, changes: Mapping[str, Mapping[str, Any]]) -> "Model":
         parameters, observations = dict(self.parameters), dict(self.observations)

@@ -23,16 +23,17 @@ def check_data(model: Model, data: Dataset) -> str:
     kernel = Kernel(in_data_units(model), data, Solver(), thread_count(None))
     batch = kernel.predict(kernel.typical_locals(model), kernel.subjects)
     warnings = model_cautions(kernel)
-    predicted, values = batch.predictions[:, 0], data.value[data.observed]
+    predicted, values = batch.predictions[:, 0], data.value[data._observed]
     if len(failed := np.flatnonzero(batch.status)):
         warnings.append(
-            f"At the starting values {counted(len(failed), 'subject')} cannot be solved: for subject "
-            f"{data.ids[failed[0]]}, {batch.cause(failed[0])}. A fit will look for a start nearby."
+            f"At the starting values {counted(len(failed), 'subject')} cannot be solved: for "
+            f"subject {data.ids[failed[0]]}, {batch.cause(failed[0])}. A fit will look for a "
+            "start nearby."
         )
     for position, name in enumerate(data.observables):
         mine = (
             (kernel.schedule.output == position)
-            & (data.censored[data.observed] == 0)
+            & (data.censored[data._observed] == 0)
             & np.isfinite(predicted)
         )
         if mine.any() and (gap := _orders_apart(model, position, values[mine], predicted[mine])):

@@ -37,7 +37,7 @@ def curve_kernel(fit: Fit, model: Model, data: Dataset) -> Kernel:
 
 
 def trace(kernel: Kernel, locals: Array) -> Array:
-    """[draws, subjects, locals] -> [draws, points, curve names], where each point observes everything."""
+    """[draws, subjects, locals] -> [draws, points, curve names]. Each point observes all."""
     batch = kernel.predict(locals, np.tile(kernel.subjects, len(locals)), with_states=True)
     shape = (
         len(locals),
@@ -70,10 +70,11 @@ def on_grid(data: Dataset, subjects: Sequence[int], grid: Array | int) -> Datase
             else:
                 points = grid
             # A point takes the covariates of the row that is in force, and follows it at a tie.
-            side = "right" if data.carry == "forward" else "left"
-            in_force = np.clip(
-                np.searchsorted(own, points, side) - (side == "right"), 0, len(own) - 1
+            latest, following = (
+                np.searchsorted(own, points, "right") - 1,
+                np.searchsorted(own, points),
             )
+            in_force = np.clip(latest if data.carry == "forward" else following, 0, len(own) - 1)
             time = np.concatenate([own, np.repeat(points, outputs)])
             order = np.argsort(time, kind="stable")
             sources.append(np.concatenate([rows, np.repeat(rows[in_force], outputs)])[order])
@@ -84,7 +85,7 @@ def on_grid(data: Dataset, subjects: Sequence[int], grid: Array | int) -> Datase
             )
             times.append(time[order])
     taken, observable = (
-        data.take(np.concatenate(sources)),
+        data._take(np.concatenate(sources)),
         np.concatenate(observables).astype(np.int32),
     )
     doses = taken.doses and taken.doses._replace(
@@ -167,7 +168,7 @@ def population_curves(
     check.fraction(level, "level")
     times = np.linspace(
         min(data.time.min(), 0),
-        np.quantile(data.time[data.observed], 0.99),
+        np.quantile(data.time[data._observed], 0.99),
         check.whole(points, "points", 2),
     )
     parts = []

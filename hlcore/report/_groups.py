@@ -29,13 +29,14 @@ def at_baseline(data: Dataset, column: str) -> pd.Series:
 
 
 def group_subjects(fit: Fit, by: str | None) -> Groups:
-    """By the column `by`; else by one that is named like an arm; else by the treatments' columns."""
+    """By the column `by`; else by one named like an arm; else by the treatments' columns."""
     data, model = fit.data, fit.model
     if by is not None:
         groups = _by_columns(data, [check.choice(by, "column", data.covariates)])
         if len(groups.labels) > MAX_GROUPS:
             raise InputError(
-                f"Column {by!r} has {len(groups.labels)} values, and at most {MAX_GROUPS} groups are drawn."
+                f"Column {by!r} has {len(groups.labels)} values, and at most {MAX_GROUPS} groups "
+                "are drawn."
             )
         return groups
     effects = {

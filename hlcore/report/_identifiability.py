@@ -25,7 +25,7 @@ _WEAK = 1.0  # a standard error on a log scale: a 95% interval that spans a fact
 
 
 def identifiability(
-    subject: Fit | Model, design: Design | Dataset | None = None, *, seed: Seed = 0
+    fit_or_model: Fit | Model, design: Design | Dataset | None = None, *, seed: Seed = 0
 ) -> pd.DataFrame:
     """What the data of a fit can determine, or what a design would at a model's values.
 
@@ -34,10 +34,10 @@ def identifiability(
     last, `direction` is a change on the link scale that leaves the fit as it is, and `fix` marks
     a set of values that is enough to fix.
     """
-    if isinstance(subject, Fit) and design is None:
-        state = state_of(subject, problem_of(subject))
-    elif isinstance(subject, Model) and design is not None:
-        state = _simulated_state(subject, design, stream(as_seed(seed), "trial"))
+    if isinstance(fit_or_model, Fit) and design is None:
+        state = state_of(fit_or_model, problem_of(fit_or_model))
+    elif isinstance(fit_or_model, Model) and design is not None:
+        state = _simulated_state(fit_or_model, design, stream(as_seed(seed), "trial"))
     else:
         raise InputError("identifiability takes a fit, or a model and a design.")
     problem = state.problem
@@ -68,7 +68,7 @@ def identifiability(
 def _simulated_state(
     model: Model, design: Design | Dataset, generator: np.random.Generator
 ) -> State:
-    """One simulated trial at its true values, so that censoring takes its share of the information."""
+    """One simulated trial at its true values, so that censoring costs its information."""
     model, data = bind(model, as_dataset(design, model, generator))
     kernel = Kernel(model, data, Solver(), thread_count(None))
     drawn = Simulator(kernel, model).draw([generator])
@@ -77,7 +77,7 @@ def _simulated_state(
 
 
 def _reduced(flat: Array, scale: Array, problem: Problem) -> dict[int, Array]:
-    """The flat directions recombined so that each moves one chosen value by 1 and no other chosen one.
+    """The flat directions, recombined so that each moves one chosen value by 1 and no other.
 
     A value with no random effect is chosen where possible, as the more natural one to fix.
     """

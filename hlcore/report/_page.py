@@ -44,7 +44,7 @@ def write_report(
     seed: Seed = 0,
     threads: int | None = None,
 ) -> None:
-    """Write the verdict, the estimates, the diagnostics, the model and the data's summary as one page.
+    """Write the verdict, estimates, diagnostics, model and a summary of the data as one page.
 
     `by` names the column that defines the arms. `seed` is for the diagnostics' simulations.
     """
@@ -57,7 +57,8 @@ def write_report(
     body = [
         f"<h1>{escape(title)}</h1>",
         _paragraph(_summary.heading(fit)),
-        f'<div class="verdict{" failed" * (not fit.converged)}"><p><strong>{escape(fit.message)}</strong></p>',
+        '<div class="verdict">' if fit.converged else '<div class="verdict failed">',
+        f"<p><strong>{escape(fit.message)}</strong></p>",
         _bullets([*_summary.all_notes(fit), *fit.data.notes, *findings]) + "</div>",
         "<h2>Estimates</h2>",
         _table(_summary.estimate_rows(fit, 0.95)),
@@ -76,7 +77,8 @@ def write_report(
     css = Path(__file__).with_name("page.css").read_text(encoding="utf-8")
     head = (
         f'<meta charset="utf-8"><meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-        f'<meta name="viewport" content="width=device-width"><title>{escape(title)}</title><style>{css}</style>'
+        '<meta name="viewport" content="width=device-width">'
+        f"<title>{escape(title)}</title><style>{css}</style>"
     )
     page = "\n".join(
         ["<!DOCTYPE html>", f'<html lang="en"><head>{head}</head><body>', *body, "</body></html>\n"]
@@ -89,7 +91,8 @@ def _findings(fit: Fit) -> tuple[list[str], Any]:
     for name, row in table[table["fix"]].iterrows():
         if name not in fit.at_boundary:
             findings.append(
-                f"The data cannot see the change ({row['direction']}) on the link scale. Fixing {name} removes it."
+                f"The data cannot see the change ({row['direction']}) on the link scale. Fixing "
+                f"{name} removes it."
             )
     if len(weak := table.index[table["status"] == "weak"]):
         findings.append(f"The data say little about {listed(weak, 10)}.")
@@ -123,7 +126,10 @@ def _figures(
         max(_MOST_SUBJECT_FIGURES // len(observables), 1),
     )
     shown = min(pages * _PER_PAGE, fit.data.n_subjects)
-    caption = f"The first {shown} of {fit.data.n_subjects:,} subjects; hlcore.plot_subjects draws any other, and the states."
+    caption = (
+        f"The first {shown} of {fit.data.n_subjects:,} subjects; hlcore.plot_subjects draws any "
+        "other, and the states."
+    )
     for name in observables:
         draws = [
             functools.partial(_plot_curves.plot_subjects, fit, name, page=page + 1)
@@ -133,8 +139,8 @@ def _figures(
     for name in observables:
         yield _section(
             f"Visual predictive check: {name}",
-            "Observed percentiles should lie within their bands, which hold 90% of simulated trials."
-            + penalty,
+            "Observed percentiles should lie within their bands, which hold 90% of simulated "
+            "trials." + penalty,
             lambda ax, name=name: _plot_curves.plot_vpc(fit, name, table=vpc_table(), ax=ax),
         )
     yield _section(
@@ -144,12 +150,15 @@ def _figures(
     )
     yield _section(
         "Residuals",
-        "Under the model, NPDE are standard normal with no trend. Individual weighted residuals (IWRES) are somewhat narrower."
-        + penalty,
+        "Under the model, NPDE are standard normal with no trend. Individual weighted residuals "
+        "(IWRES) are somewhat narrower." + penalty,
         lambda ax: _plot_diagnostics.plot_residuals(fit, table=residual_table(), ax=ax),
     )
     if fit.model.random_effects:
-        caption = "Modes shrink towards 0, so they spread less than tau. A trend with a covariate suggests an effect."
+        caption = (
+            "Modes shrink towards 0, so they spread less than tau. A trend with a covariate "
+            "suggests an effect."
+        )
         yield _section(
             "Random effects", caption, functools.partial(_plot_diagnostics.plot_random_effects, fit)
         )
@@ -213,7 +222,8 @@ def _provenance(fit: Fit, seed: int) -> list[str]:
         "diagnostics": seed,
     }
     return [
-        f"Fitted by hlcore {fit.version} with the {fit.settings.solver.method} solver at rtol {figure(fit.settings.solver.rtol, 1)}.",
+        f"Fitted by hlcore {fit.version} with the {fit.settings.solver.method} solver at rtol "
+        f"{figure(fit.settings.solver.rtol, 1)}.",
         f"Reported by hlcore {__version__} on Python {platform.python_version()}, {libraries}.",
         "Seeds: "
         + ", ".join(f"{name} {value}" for name, value in seeds.items() if value is not None)

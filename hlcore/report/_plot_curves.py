@@ -27,7 +27,7 @@ def plot_subjects(
     subjects: Sequence[str] | None = None,
     ax: Any = None,
 ) -> Array:
-    """A page of subjects with their data and curves, for an observable (by default the first) or a state."""
+    """A page of subjects' data and curves, for a state or an observable (by default the first)."""
     model = check.instance(fit, "fit", Fit).model
     name = check.choice(name or curve_names(model)[0], "observable or state", curve_names(model))
     ids = (
@@ -47,7 +47,8 @@ def plot_subjects(
     )
     points = points[points["id"].isin(ids)]
     shown = np.concatenate([points["value"], curves["individual"]])
-    axes, entries = style.panels(ax, len(ids), 4), {}
+    axes = style.panels(ax, len(ids), 4)
+    entries: dict[Any, Any] = {}
     is_own_grid = ax is None or hasattr(ax, "add_subplot")
     for position, (panel, subject) in enumerate(zip(axes, ids, strict=True)):
         curve, own = curves[curves["id"] == subject], points[points["id"] == subject]
@@ -97,14 +98,15 @@ def plot_population(
     *,
     ax: Any = None,
 ) -> Array:
-    """Each arm's typical curve with its confidence band, for `names` or else all observables and states."""
+    """Each arm's typical curve and confidence band, for `names` or all observables and states."""
     curves, model = population_curves(fit, by, level), fit.model
     wanted = (
         curve_names(model) if names is None else [names] if isinstance(names, str) else list(names)
     )
     for name in wanted:
         check.choice(name, "observable or state", curve_names(model))
-    axes, entries = style.panels(ax, len(wanted)), {}
+    axes = style.panels(ax, len(wanted))
+    entries: dict[Any, Any] = {}
     for panel, name in zip(axes, wanted, strict=True):
         mine = curves[curves["name"] == name]
         for (group, curve), colour, line in zip(
@@ -144,7 +146,8 @@ def plot_vpc(
     groups = list(table.groupby("group", sort=False))
     is_fraction = table["statistic"] == "censored"
     has_censoring = bool(table.loc[is_fraction, ["observed", "upper"]].to_numpy().any())
-    axes, entries = style.panels(ax, len(groups) * (1 + has_censoring), len(groups)), {}
+    axes = style.panels(ax, len(groups) * (1 + has_censoring), len(groups))
+    entries: dict[Any, Any] = {}
     values = table.loc[~is_fraction, ["observed", "lower", "upper"]].to_numpy().ravel()
     for position, (group, rows) in enumerate(groups):
         panel = axes[position]

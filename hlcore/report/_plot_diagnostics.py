@@ -21,14 +21,12 @@ _MOST_SUBJECTS = 15
 
 
 def plot_observed(fit: Fit, *, table: pd.DataFrame | None = None, ax: Any = None) -> Array:
-    """Observed against population and individual predictions. `table` is a result of `residuals`."""
+    """Observed against population and individual predictions. `table` is from `residuals`."""
     table = residuals(fit, 10) if table is None else table
-    axes, entries = (
-        style.panels(
-            ax, 2 * len(fit.model.observations), 4 if len(fit.model.observations) == 2 else 2
-        ),
-        {},
+    axes = style.panels(
+        ax, 2 * len(fit.model.observations), 4 if len(fit.model.observations) == 2 else 2
     )
+    entries: dict[Any, Any] = {}
     for pair, name in zip(axes.reshape(-1, 2), fit.model.observations, strict=True):
         rows = table[table["observable"] == name]
         for panel, kind in zip(pair, ("population", "individual"), strict=True):
@@ -46,10 +44,11 @@ def plot_observed(fit: Fit, *, table: pd.DataFrame | None = None, ax: Any = None
 
 
 def plot_residuals(fit: Fit, *, table: pd.DataFrame | None = None, ax: Any = None) -> Array:
-    """Weighted residuals and NPDE against time and prediction. `table` is a result of `residuals`."""
+    """Weighted residuals and NPDE against time and prediction. `table` is from `residuals`."""
     table, model = residuals(fit) if table is None else table, fit.model
     layout = (("iwres", "time"), ("iwres", "individual"), ("npde", "time"), ("npde", "population"))
-    axes, entries = style.panels(ax, len(layout) * len(model.observations), len(layout)), {}
+    axes = style.panels(ax, len(layout) * len(model.observations), len(layout))
+    entries: dict[Any, Any] = {}
     for row, name in zip(axes.reshape(-1, len(layout)), model.observations, strict=True):
         rows = table[table["observable"] == name]
         for panel, (residual, against) in zip(row, layout, strict=True):

@@ -30,7 +30,8 @@ def plot_history(fit: Fit, *, ax: Any = None) -> Array:
     series = [("log-likelihood", history.iloc[:, 1])] + [
         (name, history[name]) for name in history.columns[2:]
     ]
-    axes, entries = style.panels(ax, len(series), 4), {}
+    axes = style.panels(ax, len(series), 4)
+    entries: dict[Any, Any] = {}
     switches = history.index[history["phase"] != history["phase"].shift()][1:]
     for panel, (name, values) in zip(axes, series, strict=True):
         panel.plot(values, color=GREY, linewidth=0.8)
@@ -58,9 +59,10 @@ def bootstrap_samples(fit: Fit) -> pd.DataFrame:
 
 
 def plot_bootstrap(fit: Fit, *, ax: Any = None) -> Array:
-    """Each estimate's bootstrap distribution. The correction mirrors its mean about the estimate."""
+    """Each bootstrap distribution. The correction mirrors its mean about the estimate."""
     samples, corrected = bootstrap_samples(fit), fit._best(True)[0]
-    axes, entries = style.panels(ax, len(fit.estimates), 4), {}
+    axes = style.panels(ax, len(fit.estimates), 4)
+    entries: dict[Any, Any] = {}
     for panel, (name, estimate) in zip(axes, fit.estimates.items(), strict=True):
         values = samples[name].dropna()
         panel.hist(
@@ -92,9 +94,10 @@ def plot_tau_sweep(table: pd.DataFrame, *, ax: Any = None) -> Array:
 
 
 def plot_power(table: pd.DataFrame, *, ax: Any = None) -> Array:
-    """Power against the number of subjects, with two Monte Carlo errors, from a result of `power_curve`."""
+    """A result of `power_curve`, with bars of two Monte Carlo errors."""
     check.instance(table, "table", pd.DataFrame, "Pass what hlcore.power_curve returns.")
-    axes, entries = style.panels(ax, 1), {}
+    axes = style.panels(ax, 1)
+    entries: dict[Any, Any] = {}
     for position, (contrast, rows) in enumerate(
         table.sort_values("n_subjects").groupby("contrast", sort=False)
     ):

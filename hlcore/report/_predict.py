@@ -54,7 +54,7 @@ def predict(
     if subject is not None:
         (position,) = subject_positions(fit.data, [subject])
         arm = _with_history(
-            arm, fit, fit.data.take(np.flatnonzero(fit.data.subject == position)), doses is None
+            arm, fit, fit.data._take(np.flatnonzero(fit.data.subject == position)), doses is None
         )
     if missing := needed - {*arm.covariates, *arm.schedule}:
         raise InputError(f"Give {listed(sorted(missing))} in covariates or schedule.")
@@ -101,11 +101,12 @@ def _with_history(arm: Arm, fit: Fit, own: Dataset, keeps_doses: bool) -> Arm:
         )
     covariates, schedule = dict(arm.covariates), dict(arm.schedule)
     for name in {use.column for use in fit.model._columns} - covariates.keys():
-        values, levels = own.filled(name), own.covariates[name].levels
+        values, levels = own._filled(name), own.covariates[name].levels
         if levels:
             if np.ptp(values):
                 raise InputError(
-                    f"The category {name!r} of subject {own.ids[0]} changes in time: give it in covariates."
+                    f"The category {name!r} of subject {own.ids[0]} changes in time: give it in "
+                    "covariates."
                 )
             covariates[name] = levels[int(values[0])]
             continue

@@ -54,7 +54,7 @@ def residuals(
     for part in np.unique(part_of_subject).tolist():
         some = Kernel(
             model,
-            data.take(np.flatnonzero(part_of_subject[data.subject] == part)),
+            data._take(np.flatnonzero(part_of_subject[data.subject] == part)),
             kernel.solver,
             kernel.threads,
         )

@@ -16,7 +16,7 @@ def write_csv(table: pd.DataFrame, path: FilePath) -> None:
     table = table.reset_index(allow_duplicates=True) if any(table.index.names) else table.copy()
     for position, dtype in enumerate(table.dtypes):
         if dtype.kind not in "fiubM":
-            table.isetitem(position, table.iloc[:, position].astype(object).map(_inert))
+            table.isetitem(position, table.iloc[:, position].astype(object).map(_inert).to_numpy())
     # The byte-order mark is what tells Excel that the file is UTF-8.
     write_atomically(path, table.rename(columns=_inert).to_csv(index=False).encode("utf-8-sig"))
 

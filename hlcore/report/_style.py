@@ -37,17 +37,17 @@ def panels(ax: Any, count: int, columns: int = 3) -> Array:
         axes = np.ravel(np.array(ax, dtype=object))
         if len(axes) < count:
             raise InputError(
-                f"This plot has {count} panels, and ax holds {len(axes)}. Pass more axes, or a Figure."
+                f"This plot has {count} panels, and ax holds {len(axes)}. Pass more axes, or a "
+                "Figure."
             )
         return axes[:count]
     columns = min(columns, count)
     rows = math.ceil(count / columns)
+    figure: Any = ax
     if ax is None:
         from matplotlib import pyplot
 
         figure = pyplot.figure()
-    else:
-        figure = ax
     if isinstance(figure, Figure) and (ax is None or figure.get_label() == SIZE_TO_FIT):
         figure.set_layout_engine("constrained", h_pad=0.07, w_pad=0.07)
         grow = 1.5 if columns == 1 else 1.25 if count == 2 else 1
@@ -67,7 +67,7 @@ def label(panel: Any, x: str | None = None, y: str | None = None, title: str | N
             setter(text, fontsize=10)
 
 
-def legend(axes: Array, entries: Mapping[str, Any]) -> None:
+def legend(axes: Array, entries: Mapping[Any, Any]) -> None:
     """Above the panels where the figure makes room for it, and otherwise inside the first."""
     if not entries:
         return

@@ -1,4 +1,4 @@
-"""Tables with a row for each subject: its influence, and its random effects beside its covariates."""
+"""Tables by subject: its influence, and its random effects beside its covariates."""
 
 import numpy as np
 import pandas as pd

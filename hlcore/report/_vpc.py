@@ -1,5 +1,7 @@
 """The visual predictive check: the data's quantiles beside those of simulated trials."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -37,13 +39,13 @@ def vpc(
     check.fraction(level, "level")
     check.whole(simulations, "simulations", 2)
     data, groups, output = fit.data, group_subjects(fit, by), problem.kernel.schedule.output
-    time, group = data.time[data.observed], groups.of_subject[data.subject[data.observed]]
+    time, group = data.time[data._observed], groups.of_subject[data.subject[data._observed]]
     bin = np.zeros(len(time), dtype=int)
     for position in np.unique(output):
         bin[output == position] = _bin_numbers(
             time[output == position], check.whole(bins, "bins", 1)
         )
-    cells = pd.Series(time).groupby([group, output, bin]).indices
+    cells: dict[Any, Any] = pd.Series(time).groupby([group, output, bin]).indices
 
     simulator, parts = Simulator(problem.kernel, best_model(fit)), []
     size = max(_VALUES_AT_ONCE // len(time), 1)
@@ -55,7 +57,7 @@ def vpc(
                 for rows in cells.values()
             ]
         )
-    simulated = np.concatenate(parts, axis=1)  # [cells, simulations, statistics]
+    simulated: Array = np.concatenate(parts, axis=1)  # [cells, simulations, statistics]
 
     (value,), (censored,), _ = problem.measured
     table = []

@@ -36,7 +36,8 @@ def enrol(design: Design, model: Model, generator: np.random.Generator) -> Datas
             else None
         )
 
-    time, observable = (for_everyone([template[k] for template in templates]) for k in (0, 1))
+    time = for_everyone([template[0] for template in templates])
+    observable = for_everyone([template[1] for template in templates])
     doses = None
     if any(arm.doses for arm in design.arms.values()):
         doses = Doses(
@@ -111,12 +112,12 @@ def _covariates(
 
 
 def _after_dropout(data: Dataset, chance: float, generator: np.random.Generator) -> Dataset:
-    visits = data.time[data.observed]
+    visits = data.time[data._observed]
     first, last = max(visits.min(), 0.0), visits.max()
     stays = (
         generator.exponential(size=data.n_subjects) / -np.log1p(-chance) * max(last - first, 0.0)
     )
-    return data.take(np.flatnonzero(data.time <= first + stays[data.subject]))
+    return data._take(np.flatnonzero(data.time <= first + stays[data.subject]))
 
 
 def as_dataset(data: Dataset | Design, model: Model, generator: np.random.Generator) -> Dataset:

@@ -1,4 +1,4 @@
-"""The limits at which simulated values are censored, on every row and not just the censored ones."""
+"""The limits at which simulated values are censored, on every row."""
 
 from typing import NamedTuple
 
@@ -33,9 +33,9 @@ def assay_limits(model: Model, data: Dataset) -> Limits:
             seen, counts = np.unique(data.value[mine & flagged], return_counts=True)
             if len(seen) > 1 and np.isnan(limit[mine]).any():
                 notes.append(
-                    f"The censored values of {data.observables[position]!r} have different limits and no "
-                    f"{side} is declared. In simulations each keeps its own, and every other row takes "
-                    "the commonest that would not have censored it."
+                    f"The censored values of {data.observables[position]!r} have different limits "
+                    f"and no {side} is declared. In simulations each keeps its own, and every "
+                    "other row takes the commonest that would not have censored it."
                 )
             for candidate in seen[np.argsort(-counts, kind="stable")][:100]:
                 limit[mine & np.isnan(limit) & (sign * data.value >= sign * candidate)] = candidate

@@ -52,7 +52,7 @@ class Simulator:
     def __init__(self, kernel: Kernel, model: Model) -> None:
         self.kernel, self.model = kernel, model
         self.limits = assay_limits(model, kernel.data)
-        rows, self._observable = kernel.data.observed, kernel.schedule.output
+        rows, self._observable = kernel.data._observed, kernel.schedule.output
         self.lower, self.upper = (
             transformed(model, self._observable, side[rows]) for side in self.limits[:2]
         )
@@ -90,7 +90,7 @@ class Simulator:
         draws = np.zeros(len(generators), dtype=int)
         for attempt in range(MAX_DRAWS if u.size else 1):
             counts = pending.sum(axis=1)
-            for index in np.flatnonzero(counts):
+            for index in np.flatnonzero(counts).tolist():
                 u[index, pending[index]] = generators[index].standard_normal(
                     (counts[index], u.shape[2])
                 )
@@ -150,7 +150,7 @@ def simulate_quietly(
     generator = stream(seed, "trial")
     model, data = bind(model, as_dataset(data, model, generator))
     simulator = Simulator(Kernel(model, data, solver, threads), model)
-    limits, rows = simulator.limits, data.observed
+    limits, rows = simulator.limits, data._observed
     replicas = simulator.draw([generator])
     drawn = replicas.measured.value[0]
     value, censored = np.full(len(data.time), np.nan), np.zeros(len(data.time), dtype=np.int8)

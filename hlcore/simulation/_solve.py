@@ -99,7 +99,8 @@ def solve(
             batch.cause(failed[0]) if batch.status[failed[0]] else CAUSES["undefined_prediction"]
         )
         warn(
-            f"{len(failed):,} of {len(status):,} parameter sets failed. In set {failed[0]}, {cause}."
+            f"{len(failed):,} of {len(status):,} parameter sets failed. In set {failed[0]}, "
+            f"{cause}."
         )
     varied = {
         name: (1 + layout.local_of[k], layout.design[0, k])

@@ -70,7 +70,8 @@ class Checkpoint:
             )
         if is_newer:
             raise InputError(
-                f"{self._path} has format {header['format']}, and this version reads up to {FORMAT}. Upgrade hlcore."
+                f"{self._path} has format {header['format']}, and this version reads up to "
+                f"{FORMAT}. Upgrade hlcore."
             )
         # The order of parameters, arms and covariates decides the random draws, so it counts.
         if changed := [
@@ -79,8 +80,8 @@ class Checkpoint:
             if _in_order(saved.get(key)) != _in_order(specification[key])
         ]:
             raise InputError(
-                f"{self._path} belongs to a study with a different {listed(changed, 10)}. Restore the "
-                "study, or start afresh with another checkpoint."
+                f"{self._path} belongs to a study with a different {listed(changed, 10)}. Restore "
+                "the study, or start afresh with another checkpoint."
             )
 
 

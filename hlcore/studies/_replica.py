@@ -35,7 +35,7 @@ def targets(study: Study) -> list[Target]:
         Kernel(*pair, study._settings.solver, 1)
     check_grid(study._settings.nodes, len(model.random_effects), data.n_subjects)
 
-    # An effect or a variance that the truth lacks is 0 there. A value on another link is not comparable.
+    # What the truth lacks is 0 there. A value on another link is not comparable.
     true_values = {}
     for name, quantity in model._quantities.items():
         link = model.parameters[quantity.owner].link if quantity.owner in model.parameters else None

@@ -39,15 +39,12 @@ def reproduce(
             raise InputError(f"Cannot make the folder {checkpoints}: {cause.strerror}.") from None
 
     def run(label: str, **fields: Any) -> pd.DataFrame:
-        study = Study(
-            **{
-                "design": paper.paper_design(),
-                "replicas": replicas,
-                "bootstrap": bootstrap,
-                "seed": seed,
-            }
-            | fields
-        )
+        usual: dict[str, Any] = {
+            "design": paper.paper_design(),
+            "replicas": replicas,
+            "bootstrap": bootstrap,
+        }
+        study = Study(seed=seed, **usual | fields)
         path = None if checkpoints is None else Path(checkpoints, f"{label}.jsonl")
         return run_study(
             study, checkpoint=path, workers=workers, scheduler=scheduler, progress=progress

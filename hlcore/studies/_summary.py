@@ -44,7 +44,10 @@ def summarize_study(results: pd.DataFrame) -> pd.DataFrame:
             "replicas": len(replicas),
         }
         row |= _mean("bias", error) | _mean("uncorrected_bias", good["uncorrected"] - good["truth"])
-        row |= {"rmse": rmse, "rmse_mcse": (error**2).sem() / (2 * rmse) if rmse else math.nan}
+        row |= {
+            "rmse": rmse,
+            "rmse_mcse": _error_of_mean(error**2) / (2 * rmse) if rmse else math.nan,
+        }
         row |= {"sd": good["estimate"].std(), "mean_std_error": good["std_error"].mean()}
         row |= _share("coverage", bounded["truth"].between(bounded["lower"], bounded["upper"]))
         tested = good.dropna(subset="p_value")
@@ -54,7 +57,11 @@ def summarize_study(results: pd.DataFrame) -> pd.DataFrame:
 
 
 def _mean(name: str, values: pd.Series) -> dict[str, float]:
-    return {name: values.mean(), f"{name}_mcse": values.sem()}
+    return {name: values.mean(), f"{name}_mcse": _error_of_mean(values)}
+
+
+def _error_of_mean(values: pd.Series) -> float:
+    return values.std() / math.sqrt(max(values.count(), 1))
 
 
 def _share(name: str, hits: pd.Series) -> dict[str, float]:
