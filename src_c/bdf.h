@@ -102,7 +102,7 @@ static void bdf_attempt(block *b, mask going, vec h)
         vec allowed =
             0.1 * b->settings->rtol * magnitude(b->next_y[i]) + 0.1 * magnitude(b->error[i]);
         diverged |= TRUTH(magnitude(update[i]) > allowed + SMALLEST_SCALE)
-                    & TRUTH(b->rejections < REJECTIONS_TO_EXCUSE_ZEROS);
+                    & TRUTH(b->rejections < REJECTIONS_TO_EXCUSE_ZEROS) & ~is_at_jump(b);
     }
 
     /* The sensitivities' equations are linear, so one update solves them. */

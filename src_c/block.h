@@ -26,7 +26,8 @@ typedef struct {
 } score;
 
 typedef struct {
-    vec t, h;       /* each lane's own time, and the step that it would like to take */
+    vec t, h; /* each lane's own time, and the step that it would like to take */
+    vec longest_step;
     vec rejections; /* in a row */
     vec steps;      /* attempted, rejected ones included */
     vec bdf_order, bdf_spacing, bdf_run;

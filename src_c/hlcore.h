@@ -103,6 +103,7 @@ typedef struct {
 
 typedef struct {
     int is_hiv;
+    int depends_on_time; /* the slopes do, other than through a switch that is stepped to */
     int n_states, n_parameters, n_columns, n_outputs, n_switches, n_constants, n_registers;
     const int32_t *slot_start;    /* [HL_N_SLOTS] */
     const int32_t *program_start; /* [HL_N_PROGRAMS + 1], into `code` */
@@ -144,6 +145,7 @@ typedef struct {
     hl_instruction_set instruction_set;
     hl_solver solver;
     double rtol, atol;
+    double longest_step;             /* or 0 to leave it to the kernel */
     int64_t max_steps;               /* between two stops */
     int (*should_stop)(void *owner); /* polled during long work */
     void *owner;

@@ -53,7 +53,8 @@ static vec replayed_end(block *b, mask going, vec target)
 /* Divides what is left into equal steps of about the wanted size, so that none is a sliver. */
 INLINE vec chosen_end(const block *b, vec target)
 {
-    vec left = target - b->t, pieces = nearest_integer(left / b->h + 0.35);
+    vec left = target - b->t,
+        pieces = nearest_integer(left / smaller(b->longest_step, b->h) + 0.35);
     return choose(TRUTH(pieces > 1.0), b->t + left / pieces, target);
 }
 

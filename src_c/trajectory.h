@@ -6,6 +6,8 @@
 #include "integrate.h"
 #include "steady_state.h"
 
+#define FEWEST_STEPS_WITH_INPUT 128
+
 /* Sets the lanes to their initial state, from the segment that is loaded. */
 static void initialise(block *b, mask lanes)
 {
@@ -130,6 +132,16 @@ static void apply_events(block *b, const hl_stop *const *stops, vec time)
     if (stale) load_segment(b, b->t);
 }
 
+/* Error control sees time only at the stages, so a long step can pass over an input unawares. */
+static double longest_step(const block *b, const hl_stop *first, const hl_stop *end)
+{
+    if (b->settings->longest_step > 0) return b->settings->longest_step;
+    if (!b->model->depends_on_time) return INFINITY;
+    double latest = first->time;
+    for (const hl_stop *stop = first; stop < end; stop++) latest = fmax(latest, stop->time);
+    return latest > first->time ? (latest - first->time) / FEWEST_STEPS_WITH_INPUT : INFINITY;
+}
+
 static void solve_trajectories(block *b)
 {
     const hl_trial *trial = b->trial;
@@ -139,6 +151,7 @@ static void solve_trajectories(block *b)
         next[l] = trial->first_stop[subject];
         end[l] = trial->first_stop[subject + 1];
         seen[l] = 0;
+        LANE(b->longest_step, l) = longest_step(b, trial->stops + next[l], trial->stops + end[l]);
         b->segment[l] = trial->stops[next[l]].segment;
         b->meshes[l].next = 0;
         if (b->mesh_use == MESH_RECORD) b->meshes[l].count = 0;

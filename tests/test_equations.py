@@ -68,6 +68,46 @@ def test_a_switch_time_from_the_data_and_a_ramp():
     )
 
 
+@pytest.mark.parametrize("method", ["auto", "rk45", "bdf"])
+@pytest.mark.parametrize(
+    ("rate", "start", "end", "answer"),
+    [
+        ("k * (tanh(10 * (t - 100)) - tanh(10 * (t - 107))) / 2", 1, 150, 8),
+        ("k * (sin(6.283185307179586 * t / 24) > 0.5)", 0, 168, 56),
+        ("-k * (X > 0)", 3, 10, 0),
+        ("-k * 0.7 * (t + 1e-12)^-0.3 * X", 1, 1, np.exp(-1)),
+    ],
+)
+def test_inputs_that_cannot_be_stepped_to_are_not_passed_over(method, rate, start, end, answer):
+    model = written(f"d/dt(X) = {rate}\nX(0) = {start}", "X", {"k": 1})
+    assert hlcore.solve(model, [end], solver=method).states["X"][0, 0] == pytest.approx(
+        answer, rel=3e-4, abs=1e-5
+    )
+
+
+def test_a_briefer_input_needs_the_longest_step():
+    model = written("d/dt(X) = k * exp(-((t - 77.3) / 0.01)^2)\nX(0) = 1", "X", {"k": 100})
+    solution = hlcore.solve(model, [100], solver=Solver(longest_step=0.01))
+    assert solution.states["X"][0, 0] == pytest.approx(1 + np.sqrt(np.pi), rel=1e-5)
+
+
+@pytest.mark.parametrize("method", ["hlik", "focei"])
+def test_a_random_lag_is_named_as_a_corner_and_fits_when_smoothed(method):
+    parameters = {"lag": {"value": 0.7, "tau": 0.3}, "ka": 1.5, "k": {"value": 0.1, "tau": 0.3}}
+    design = one_arm(40, [0.25, 0.5, 1, 1.5, 2, 3, 5, 8, 12, 24], Dose(10))
+
+    def fitted(switch):
+        equations = f"flow = ka * gut * {switch}\nd/dt(gut) = -flow\nd/dt(A) = flow - k * A"
+        model = written(equations, "A", parameters, sigma=0.3)
+        return hlcore.fit(model, hlcore.simulate(model, design, seed=1), method)
+
+    with pytest.warns(hlcore.HlcoreWarning, match="corner wherever lag"):
+        fitted("(t > lag)")
+    assert fitted("(1 + tanh((t - lag) / 0.25)) / 2").estimates["lag"] == pytest.approx(
+        np.log(0.7), abs=0.15
+    )
+
+
 def test_a_jump_on_a_state_is_warned_of():
     model = written("d/dt(X) = -k * X * if(X > 0.5, 1, 2)\nX(0) = 1", "X", {"k": 0.1})
     with pytest.warns(hlcore.HlcoreWarning, match="cannot step to it"):

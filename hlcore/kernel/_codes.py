@@ -26,7 +26,7 @@ CAUSES = {
     "no_equilibrium": "there is no infected equilibrium (no steady state with its states positive)",
     "bad_parameter": "a parameter overflowed",
     "bad_initial_state": "an initial condition is not a finite number",
-    "step_underflow": "the solution blows up or its slopes are undefined",
+    "step_underflow": "the solution blows up, or a rate is infinite or undefined there",
     "too_many_steps": "the solver ran out of steps (see Solver's method, atol and max_steps)",
     "undefined_prediction": "a prediction is undefined, such as the log of 0 or less",
     "zero_variance": "the residual SD is 0 (a proportional error needs a sigma at a predicted 0)",

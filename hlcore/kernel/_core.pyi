@@ -14,7 +14,7 @@ class Engine:
     def run(
         self,
         batch: Batch,
-        options: tuple[int, int, float, float, int],
+        options: tuple[int, int, float, float, float, int],
         begin: int,
         end: int,
         poll: Callable[[], None],

@@ -64,6 +64,7 @@ cdef class Engine:
     def __init__(self, tape, layout, schedule):
         self.owners = (tape, layout, schedule)
         self.model.is_hiv = tape.is_hiv
+        self.model.depends_on_time = tape.depends_on_time
         self.model.n_states = len(tape.is_steady)
         self.model.n_parameters = len(tape.link)
         self.model.n_columns = tape.n_columns
@@ -97,7 +98,7 @@ cdef class Engine:
         watch.poll = poll
         cdef c.hl_settings settings
         (settings.instruction_set, settings.solver, settings.rtol, settings.atol,
-         settings.max_steps) = options
+         settings.longest_step, settings.max_steps) = options
         settings.should_stop = should_stop
         settings.owner = <void *>watch
 

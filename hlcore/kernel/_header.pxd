@@ -17,7 +17,7 @@ cdef extern from "hlcore.h" nogil:
         pass
 
     ctypedef struct hl_model:
-        int is_hiv
+        int is_hiv, depends_on_time
         int n_states, n_parameters, n_columns, n_outputs, n_switches, n_constants, n_registers
         const int32_t *slot_start
         const int32_t *program_start
@@ -45,7 +45,7 @@ cdef extern from "hlcore.h" nogil:
     ctypedef struct hl_settings:
         hl_instruction_set instruction_set
         hl_solver solver
-        double rtol, atol
+        double rtol, atol, longest_step
         int64_t max_steps
         int (*should_stop)(void *owner) noexcept nogil
         void *owner

@@ -25,6 +25,13 @@ _SHARES_PER_THREAD = 16
 _WIDEST_BLOCK = 8
 
 
+UNKNOWN_JUMP = (
+    "A condition in the rates depends on a state, or on time in a way that is not linear, so the "
+    "solver cannot step to it. If the rate jumps there, the gradient misses the jump: use a "
+    "smooth switch (tanh)."
+)
+
+
 class Measured(NamedTuple):
     """Observed values on the transformed scale, for one or more replicas of a trial."""
 
@@ -184,6 +191,7 @@ class Kernel:
             method,
             rtol or solver.rtol,
             solver.atol,
+            solver.longest_step or 0.0,
             solver.max_steps,
         )
         if self.threads == 1 or count <= _WIDEST_BLOCK:

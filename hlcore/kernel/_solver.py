@@ -22,12 +22,16 @@ class Solver:
     `method` is "rosenbrock", "rk45", "bdf", or "auto": Rosenbrock, then BDF for any subject that
     it cannot finish. Errors are controlled to `rtol` × |state| + `atol`. `max_steps` bounds the
     work between two rows of a subject. `instruction_set` is the machine's best if left out.
+
+    Where the rates depend on t, `longest_step` is by default 1/128 of a subject's span of time.
+    Set it below the length of any briefer input.
     """
 
     method: str = "auto"
     _: KW_ONLY
     rtol: float = 1e-6
     atol: float = 0.0
+    longest_step: float | None = None
     max_steps: int = 50_000
     instruction_set: str | None = None
 
@@ -39,6 +43,8 @@ class Solver:
             raise InputError(f"atol must not be negative, and it is {self.atol:g}.")
         check.settle(self, rtol=float(self.rtol), atol=float(self.atol))
         check.settle(self, max_steps=min(check.whole(self.max_steps, "max_steps", 1), 2**62))
+        if self.longest_step is not None:
+            check.settle(self, longest_step=check.positive(self.longest_step, "longest_step"))
         if self.instruction_set is not None:
             check.choice(self.instruction_set, "instruction set", INSTRUCTION_SETS)
 

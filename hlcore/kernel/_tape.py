@@ -29,6 +29,7 @@ _OUTPUTS = {
 @dataclass(frozen=True, eq=False)
 class Tape:
     is_hiv: bool
+    depends_on_time: bool
     n_columns: int
     n_switches: int
     n_registers: int
@@ -90,6 +91,7 @@ def compile_tape(system: System, links: tuple[str, ...], varied: frozenset[str])
     ]
     return Tape(
         is_hiv=system.builtin,
+        depends_on_time=any(TIME in graph.variables[node] for node in switches.slopes),
         n_columns=len(system.columns),
         n_switches=len(switches.times),
         n_registers=max(used for _, used in assembled),

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from hlcore._errors import ModelError, listed, nearest, suggestion
 from hlcore.model._expressions import ColumnUse, build
-from hlcore.model._graph import ONE, ZERO, Graph
+from hlcore.model._graph import COMPARISONS, ONE, ZERO, Graph
 from hlcore.model._scales import TRANSFORMS
 from hlcore.model._syntax import Expression, Statement, parse_expression, parse_statements
 
@@ -38,6 +38,14 @@ class System:
     predictions: list[int] = field(default_factory=list)  # on the transformed scale
     names: dict[str, int] = field(default_factory=dict)  # t, parameters, states and definitions
     columns: dict[str, ColumnUse] = field(default_factory=dict)
+
+    def switching_names(self) -> frozenset[str]:
+        """The variables that decide a comparison, and so can put a corner in the likelihood."""
+        graph = self.graph
+        nodes = graph.needed(self.slopes + self.initial + self.predictions)
+        return frozenset().union(
+            *(graph.variables[k] for k in nodes if graph.operation[k] in COMPARISONS)
+        )
 
 
 @functools.lru_cache(maxsize=64)  # studies rebuild one model with new values thousands of times
