@@ -467,6 +467,12 @@ def test_output_codes_and_the_filter(read):
     [
         ("", {}, "empty"),
         ("id,time,value\n", {}, "no rows"),
+        ("id,date,dv\n1,24-01-15,1\n1,24-02-12,1", {}, '"%d-%m-%y" or "%y-%m-%d"'),
+        ("id,time,dv\n1,08:00,1", {}, "clock times"),
+        ("id,time,y,dv\n1,0,1,2", {}, "Either 'dv' or 'y'"),
+        ("ID,Subject,day,dv\n1,A,0,1\n2,A,1,1", {}, 'id = "Subject"'),
+        ("id,time,dose,dv\n1,0,9,\n1,2,,8\n1,4,9,3", {"equations": DOSED}, 'amount = "dose"'),
+        ("id,time,amt,dv,duration\n1,0,9,,5\n1,2,,8,5", {"equations": DOSED}, "no dose"),
         ("who,time,value\n1,0,1", {}, 'no id column.*id = "..."'),
         ("id,day,week,value\n1,0,0,1", {}, "'day', 'week' could be the time"),
         ("id,time,load\n1,0,1", {}, "no 'value' column"),
@@ -499,6 +505,38 @@ def test_ids_that_all_look_like_numbers_are_kept_as_typed(read):
         "1.10",
         "1.1",
     )
+
+
+@pytest.mark.parametrize("name", ["TIME", "time"])
+def test_the_time_column_is_not_a_covariate(read, name):
+    with pytest.raises(DataError, match="For time itself write t"):
+        read("ID,TIME,DV\n1,0,1", equations=f"d/dt(X) = a * {name}")
+
+
+def test_a_time_of_day_is_not_taken_for_elapsed_time(read):
+    dosed = "ID,DAY,TIME,AMT,DV\n1,1,0,100,.\n1,1,2,.,80\n1,8,0,100,.\n1,8,2,.,85"
+    with pytest.raises(DataError, match="'DAY' runs backwards"):
+        read(dosed, equations=DOSED)
+    with pytest.warns(HlcoreWarning, match="line 4 the clock goes back"):
+        read(dosed, equations=DOSED, ignore=["DAY"])
+    with pytest.warns(HlcoreWarning, match="'DATE' runs backwards"):
+        read("ID,DATE,TIME,DV\n1,2024-01-01,10,1\n1,2024-01-02,9,2")
+
+
+def test_a_filter_sees_a_baseline_that_is_given_once(read):
+    text = "id,time,dv,age,bad\n1,0,5,30,\n1,1,6,,x\n1,2,7,,\n2,0,8,70,x\n2,1,9,,"
+    for condition in ("age < 65", "not age >= 65"):
+        assert read(text, filter=condition).value.tolist() == [5, 6, 7]
+    assert read(text, filter="bad != 'x'").value.tolist() == [5, 7, 9]
+    with pytest.warns(HlcoreWarning, match="'age' is missing on 2 rows"):
+        read(text + "\n3,0,8,,\n3,1,9,,", filter="age < 65")
+
+
+def test_more_of_the_usual_names(read):
+    data = read("# ID TIME DOSE DURATION DV BQL\n1 0 100 2 . N\n1 3 . . 5 Y", equations=DOSED)
+    assert (data.doses.rate.tolist(), data.censored.tolist()) == ([50, 0], [0, 1])
+    wide = read("id,time,rna,cd4,result\n1,0,5,6,7", {"rna": {}, "cd4": {}})
+    assert wide.value.tolist() == [5, 6]
 
 
 def test_another_code_page_is_a_setting(read):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hlcore._errors import counted, listed, suggestion, warn
+from hlcore._errors import DataError, counted, listed, suggestion, warn
 from hlcore.data._binding import bind, categories, covariate_values
 from hlcore.data._dataset import Covariate, Dataset
 from hlcore.data._numbers import NumberReader
@@ -13,13 +13,23 @@ _TRUTHS = {"true": 1.0, "false": 0.0}
 
 
 def read_covariates(
-    reader: NumberReader, described: dict[str, str], model: Model
+    reader: NumberReader, described: dict[str, str], time_column: str, model: Model
 ) -> dict[str, Covariate]:
     """Every such column, under the name that the model uses. Adds their roles to `described`."""
     table = reader.table
     spare = [name for name in table.names if name and name not in described]
     spare = [name for name in spare if name not in model.data.ignore]
     as_number = {use.column for use in model._columns if use.level is None}
+    for use in model._columns:
+        if use.column == time_column or (
+            use.column.casefold() == "time" and use.column not in table.names
+        ):
+            raise DataError(
+                use.place.describe(
+                    f"{use.column!r} would be a column, which only changes from row to row",
+                    "For time itself write t, which equations and predictions can use.",
+                )
+            )
     covariates = {}
     for name in dict.fromkeys(use.column for use in model._columns):
         found = [name] if name in table.names else matching(name, spare)

@@ -40,7 +40,8 @@ def read_delimited(content: bytes, model: Model) -> Table:
     body = content[sum(len(line) + 1 for line in lines[: header.index + 1]) :]
     body, n_comments = _without_comments(body, header)
     sample = body[:100_000].decode(errors="ignore").split("\n")[:50]
-    width = max(len(header.names), *(len(_split(line, header.separator)) for line in sample))
+    # One spare column catches a long row that the parser lets through where it starts a new part.
+    width = 1 + max(len(header.names), *(len(_split(line, header.separator)) for line in sample))
     has_quotes, could_be_too_large = b'"' in body, width * len(body) > MAX_CELLS
     n_lines = (
         body.count(b"\n") + (not body.endswith(b"\n")) if has_quotes or could_be_too_large else 0
@@ -107,7 +108,7 @@ def _find_header(lines: list[str], settings: DataFormat) -> _Header:
         for separator in [settings.separator] if settings.separator else _SEPARATORS:
             if not line.strip() or (separator not in line and separator != " "):
                 continue
-            names = header_names(_split(line, separator))
+            names = header_names(_split(line.lstrip("#@ "), separator))
             score = header_score(names, settings)
             # Prose splits at blanks too, and may well hold the words "patient" and "day".
             is_comment = line.lstrip().startswith("#")

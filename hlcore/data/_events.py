@@ -10,6 +10,7 @@ from hlcore._arrays import Array
 from hlcore._errors import DataError, listed
 from hlcore.data._dataset import Doses
 from hlcore.data._numbers import NumberReader
+from hlcore.data._roles import folded
 from hlcore.data._table import Table
 
 MAX_ADDITIONAL_DOSES = 10_000_000
@@ -67,6 +68,13 @@ def read_events(reader: NumberReader, roles: Mapping[str, str], states: tuple[st
         "duration",
         "is negative, or stands beside a RATE.",
     )
+    if "duration" in roles and folded(roles["duration"]) == "duration":  # of an illness, perhaps
+        elsewhere = (reader.read(roles["duration"]).value > 0) & ~dosed
+        refuse(
+            elsewhere,
+            "duration",
+            "stands on a row with no dose. If it is no infusion's, list it in [data] ignore.",
+        )
     rate = np.divide(amount, duration, out=rate.copy(), where=duration > 0)
     additional, interval = numbers("additional", dosed), numbers("interval", dosed)
     refuse((additional < 0) | (additional % 1 != 0), "additional", "is not a count of doses.")

@@ -17,15 +17,12 @@ from hlcore.model._data_format import CENSORING_SIDES
 from hlcore.model._model import Model
 from hlcore.model._scales import TRANSFORMS
 
-_USUAL_FLAGS = CENSORING_SIDES | {
-    "1": 1,
-    "-1": -1,
-    "0": 0,
-    "true": 1,
-    "false": 0,
-    "yes": 1,
-    "no": 0,
-}
+_USUAL_FLAGS = (
+    CENSORING_SIDES
+    | {"-1": -1}
+    | dict.fromkeys(("1", "true", "yes", "y"), 1)
+    | dict.fromkeys(("0", "false", "no", "n"), 0)
+)
 
 
 class Measurements(NamedTuple):
@@ -117,7 +114,7 @@ class MeasurementReader:
         sources: dict[str, str] = {}
         for name in self.columns[column]:
             stems = {folded(name), folded(column)}
-            words = ("cens", "censor", "censored", "blq")
+            words = ("cens", "censor", "censored", "blq", "bql", "bloq")
             spellings = {
                 text for stem in stems for word in words for text in (stem + word, word + stem)
             }

@@ -10,20 +10,21 @@ import pandas as pd
 
 from hlcore import _checks as check
 from hlcore._arrays import Array
-from hlcore._errors import DataError, counted, listed, suggestion, warn
+from hlcore._errors import DataError, counted, listed, warn
 from hlcore._files import FilePath, read_bytes
 from hlcore.data._binding import require_column
 from hlcore.data._covariates import check_covariates, read_covariates
-from hlcore.data._dataset import Dataset, Doses, level_code
+from hlcore.data._dataset import Dataset, Doses
 from hlcore.data._delimited import read_delimited
+from hlcore.data._doubts import check_clock, check_id, check_stacked_doses
 from hlcore.data._events import read_events, row_order
 from hlcore.data._measurements import MeasurementReader, Measurements, value_columns
 from hlcore.data._numbers import NumberReader
-from hlcore.data._roles import find_roles, matching, named_column
+from hlcore.data._roles import find_roles, matching
+from hlcore.data._selection import drop_unwanted_rows
 from hlcore.data._table import Table, table_from_frame
 from hlcore.data._times import read_times
 from hlcore.data._workbook import read_workbook
-from hlcore.model._expressions import Formula
 from hlcore.model._model import Model
 
 MAX_FILE_BYTES = 1 << 30
@@ -41,7 +42,7 @@ def read_data(source: FilePath | pd.DataFrame, model: Model) -> Dataset:
     reader = NumberReader(table, model.data.decimal)
     roles = find_roles(table.names, model)
     table.id_column = roles["id"]
-    _drop_unwanted_rows(reader, roles, model)
+    drop_unwanted_rows(reader, roles, model)
     roles = _with_dose_column(reader, roles, model)
 
     subject, ids = table.labels(roles["id"])
@@ -53,21 +54,24 @@ def read_data(source: FilePath | pd.DataFrame, model: Model) -> Dataset:
     measured = [measurement_reader.read(column) for column in measurement_reader.columns]
     described = {column: role.replace("_", " ") for role, column in roles.items()}
     described |= measurement_reader.described
-    covariates = read_covariates(reader, described, model)
+    covariates = read_covariates(reader, described, roles["time"], model)
     for use in model._columns:
         require_column(model, use, list(covariates))
     order = row_order(table, roles, subject, time, events.doses)
     table.raise_faults()
+    check_id(table, roles, len(ids), model.data)
+    check_clock(table, roles, subject, order, events.doses, model.data)
+    if events.doses is not None:
+        check_stacked_doses(table, subject, time, events.doses)
 
     used = [covariates[use.column].levels for use in model._columns]
     if table.has_assumed_code_page and (
         accented := [k for k in chain(ids, *used) if not k.isascii()]
     ):
-        table.notes.append(
+        table.caution(
             f"The file is not Unicode. It was read as Windows-1252, which gives {accented[0]!r}. "
             'If that is wrong, name the code page under [data], as in encoding = "cp1251".'
         )
-        warn(table.notes[-1])
     doses = _usable_doses(events.doses, roles, model, table)
     rows, values, opens_row = _one_observation_a_row(measured, order)
     if doses is not None:
@@ -110,54 +114,6 @@ def _open(source: Any, model: Model) -> Table:
     return read_delimited(content, model)
 
 
-def _drop_unwanted_rows(reader: NumberReader, roles: Mapping[str, str], model: Model) -> None:
-    table = reader.table
-    if (timeless := table.is_blank(roles["time"])).any():
-        content = [
-            *value_columns(table, roles, model),
-            *(roles[k] for k in ("amount", "evid") if k in roles),
-        ]
-        idle = np.logical_and.reduce([timeless, *map(table.is_blank, content)])
-        empty = idle & table.is_blank(roles["id"])
-        table.drop(empty, "empty rows")
-        table.drop(idle[~empty], "no time and no value")
-    if table.cells(roles["time"]).dtype.kind not in "fiu":
-        table.drop(
-            (table.cells(roles["time"]).astype(str) == roles["time"]).to_numpy(), "repeated headers"
-        )
-    if table.line_word == "row" and table.names[0] == "C":
-        codes, labels = table.labels("C")
-        table.drop(
-            np.array([label.startswith("C") for label in labels] + [False])[codes], "comment lines"
-        )
-    if not len(table):
-        raise DataError("The data have no rows.")
-    if model.data.filter is not None:
-        table.drop(
-            ~_passes(reader, Formula(model.data.filter, "the filter")), "left out by the filter"
-        )
-        if not len(table):
-            raise DataError(f"The filter {model.data.filter!r} leaves no rows.")
-
-
-def _passes(reader: NumberReader, formula: Formula) -> Array:
-    table, values = reader.table, {}
-    for name, use in formula.names.items():
-        column = named_column(use.column, table.names, "the filter")
-        if use.level is None:
-            values[name] = reader.numbers(column)
-            continue
-        codes, labels = table.labels(column)
-        if use.level not in labels:
-            warn(
-                f"In the filter, no row has {column} equal to {use.level!r}. "
-                f"{suggestion(use.level, labels)}"
-            )
-        values[name] = (codes == level_code(use, (*labels, ""))) * (codes >= 0) * 1.0
-    table.raise_faults()
-    return np.broadcast_to(np.nan_to_num(formula(values)) != 0, len(table))
-
-
 def _with_dose_column(reader: NumberReader, roles: dict[str, str], model: Model) -> dict[str, str]:
     """A column named dose holds doses, not a covariate, if no observation stands beside one."""
     table = reader.table
@@ -169,8 +125,14 @@ def _with_dose_column(reader: NumberReader, roles: dict[str, str], model: Model)
     values = [
         np.nan_to_num(reader.read(column).value) for column in value_columns(table, roles, model)
     ]
-    if not dosed.any() or any(column[dosed].any() for column in values):
+    observed = np.logical_or.reduce([column != 0 for column in values])
+    if not (dosed & ~observed).any() or (observed.any() and dosed[observed].all()):
         return roles
+    if (dosed & observed).any():
+        raise DataError(
+            f"Column {named[0]!r} could hold doses or a covariate. For doses set amount = "
+            f'"{named[0]}" under [data], and otherwise list it in [data] ignore.'
+        )
     return find_roles(table.names, replace(model, data=replace(model.data, amount=named[0])))
 
 
@@ -180,10 +142,9 @@ def _usable_doses(
     if doses is None or model.states:
         return doses
     if "amount" in roles and all(use.column != roles["amount"] for use in model._columns):
-        table.notes.append(
+        table.caution(
             f"The model has no states, so the doses in column {roles['amount']!r} do nothing."
         )
-        warn(table.notes[-1])
     return doses._replace(amount=np.zeros(len(table))) if doses.reset.any() else None
 
 

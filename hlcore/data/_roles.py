@@ -17,14 +17,14 @@ USUAL_NAMES = {
     "time": ("time", "day days studyday week weeks hour hours", "t", "date visitdate sampledate"),
     "observable": ("observable", "dvid ytype", "output marker biomarker analyte obsid"),
     "value": ("value dv", "y observation result"),
-    "censored": ("censored cens", "censor censoring blq bloq"),
+    "censored": ("censored cens", "censor censoring blq bloq bql"),
     "limit": ("limit",),
     "evid": ("evid",),
     "mdv": ("mdv",),
     "amount": ("amt amount",),
     "compartment": ("cmt compartment",),
     "rate": ("rate",),
-    "duration": ("dur tinf",),
+    "duration": ("dur tinf infusionduration", "duration"),
     "additional": ("addl",),
     "interval": ("ii",),
     "steady_state": ("ss",),
@@ -86,7 +86,7 @@ def find_roles(names: Sequence[str], model: Model) -> dict[str, str]:
         if role in roles or (role in DOSE_DETAILS and "amount" not in roles):
             continue
         found = candidates(role, [name for name in names if name not in claimed], settings)
-        if role not in ("id", "time", "amount", "evid", "mdv", *DOSE_DETAILS):
+        if role not in ("id", "time", "amount", "evid", "mdv", *DOSE_DETAILS) or role == "duration":
             found = [name for name in found if name not in used]
         if len(found) > 1:
             raise DataError(
@@ -100,4 +100,32 @@ def find_roles(names: Sequence[str], model: Model) -> dict[str, str]:
                 f'The data have no {role} column. Name it with {role} = "..." under [data]. '
                 f"The columns are: {listed(filter(None, names), 30)}."
             )
-    return roles
+    return _without_doubtful_value(roles, names, model)
+
+
+def _without_doubtful_value(
+    roles: dict[str, str], names: Sequence[str], model: Model
+) -> dict[str, str]:
+    """Settles a file with both a general value column and columns named like the observables."""
+    unplaced = [
+        name for name, observation in model.observations.items() if observation.column is None
+    ]
+    own = [
+        column
+        for name in unplaced
+        for column in matching(name, names)
+        if column not in model.data.ignore
+    ]
+    if (
+        "value" not in roles
+        or model.data.value
+        or "observable" in roles
+        or set(own) <= {roles["value"]}
+    ):
+        return roles
+    if len(own) == len(unplaced) > 1:
+        return {role: column for role, column in roles.items() if role != "value"}
+    raise DataError(
+        f"Either {roles['value']!r} or {own[0]!r} could hold the values. Choose with value = "
+        f'"{own[0]}" under [data].'
+    )

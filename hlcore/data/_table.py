@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hlcore._arrays import Array
-from hlcore._errors import DataError, counted
+from hlcore._errors import DataError, counted, warn
 
 MAX_FAULTS_SHOWN = 20
 MISSING_WORDS = ("", ".", "NA", "N/A", "n/a", "na", "NaN", "nan", "NULL", "null", "#N/A", "<NA>")
@@ -94,6 +94,11 @@ class Table:
     def skip(self, rows: Array, reason: str) -> None:
         if count := int(np.count_nonzero(rows)):
             self.skipped[reason] += count
+
+    def caution(self, note: str) -> None:
+        """Warn now, and keep the note for `hlcore check` and the report."""
+        self.notes.append(note)
+        warn(note)
 
     def fault(self, rows: Array, column: str, problem: str) -> None:
         """Record that the marked rows' cells are bad, to be reported with all the others."""

@@ -20,7 +20,7 @@ _DATE = re.compile(
     r"\d{1,4}([-/.] ?)\d{1,2}\1\d{1,4}(?![\d.,])|.*\b\d{0,2}[A-Za-z]{3}.*\d\d", re.ASCII
 )
 _ORDERS = ("%d/%m/", "%m/%d/", "%d/%b/", "%d/%B/", "%b/%d/", "%B/%d/")
-_FORMATS = ("%Y/%m/%d", *(order + year for order in _ORDERS for year in ("%Y", "%y")))
+_FORMATS = ("%Y/%m/%d", *(order + year for order in _ORDERS for year in ("%Y", "%y")), "%y/%m/%d")
 _CLOCK = re.compile(r"[ T]+(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([AaPp][Mm])?$")
 
 
@@ -33,6 +33,12 @@ def read_times(reader: NumberReader, column: str, subject: Array, settings: Data
             f"Column {column!r} holds numbers, not dates. If they are like 20240131, set [data] "
             'date_format = "%Y%m%d". If they are Excel\'s day numbers, format them as dates. If '
             "they are times, rename the column."
+        )
+    first = table.cells(column).dropna().head(1).tolist()
+    if not is_dated and first and re.fullmatch(r"(.* days? )?\d+:\d\d.*", cell_text(first[0])):
+        raise DataError(
+            f"Column {column!r} holds clock times or durations, such as {cell_text(first[0])!r}. "
+            "Give the elapsed time as a number, or the date and the time together in one column."
         )
     columns = [column]
     if settings.baseline is not None:
@@ -98,6 +104,8 @@ def _seconds(table: Table, columns: list[str], settings: DataFormat) -> list[Arr
 
 def _unambiguous(cells: list[Any], column: str) -> Array:
     readings = _by_any_format(cells)
+    if not any(re.match(r"\d\d-\d\d?-", cell_text(cell)) for cell in cells):
+        readings = readings[:-1]  # a short year comes first only between hyphens
     counts = np.isfinite(readings).sum(axis=1)
     best, *rivals = np.flatnonzero(counts == counts.max())
     for rival in rivals:
@@ -106,8 +114,8 @@ def _unambiguous(cells: list[Any], column: str) -> Array:
             mark = next((character for character in example if not character.isalnum()), "/")
             first, second = (_FORMATS[k].replace("/", mark) for k in (best, rival))
             raise DataError(
-                f"In column {column!r}, dates such as {example!r} could have the day or the month "
-                f'first. Under [data], set date_format = "{first}" or "{second}".'
+                f"In column {column!r}, dates such as {example!r} have more than one reading. "
+                f'Under [data], set date_format = "{first}" or "{second}".'
             )
     return readings[best]
 

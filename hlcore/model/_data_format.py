@@ -12,7 +12,7 @@ from hlcore.model._parts import check_optional_text
 
 ROLES = (
     "id", "time", "observable", "value", "censored", "limit",
-    "amount", "rate", "compartment", "additional", "interval", "evid", "mdv",
+    "amount", "rate", "duration", "compartment", "additional", "interval", "evid", "mdv",
 )  # fmt: skip
 CENSORING_SIDES = {"none": 0, "left": 1, "right": -1}
 
@@ -29,6 +29,7 @@ class DataFormat:
     limit: str | None = None
     amount: str | None = None
     rate: str | None = None
+    duration: str | None = None
     compartment: str | None = None
     additional: str | None = None
     interval: str | None = None

@@ -1,0 +1,87 @@
+"""Signs that a column which was read without fault does not mean what it was taken to mean."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from hlcore._arrays import Array, run_starts
+from hlcore._errors import DataError
+from hlcore.data._dataset import Doses
+from hlcore.data._numbers import NumberReader
+from hlcore.data._roles import USUAL_NAMES, folded
+from hlcore.data._table import Table
+from hlcore.data._times import read_times
+from hlcore.model._data_format import DataFormat
+
+
+def _rivals(table: Table, roles: Mapping[str, str], role: str, settings: DataFormat) -> list[str]:
+    """The other columns that bear one of the role's usual names."""
+    usual, taken = (
+        " ".join(USUAL_NAMES[role]).split(),
+        {*roles.values(), *settings.ignore, settings.baseline},
+    )
+    return [name for name in table.names if folded(name) in usual and name not in taken]
+
+
+def check_id(table: Table, roles: Mapping[str, str], n_subjects: int, settings: DataFormat) -> None:
+    if settings.id is not None or n_subjects < len(table):
+        return
+    for rival in _rivals(table, roles, "id", settings):
+        if len(table.labels(rival)[1]) < n_subjects:
+            raise DataError(
+                f"Column {roles['id']!r} differs on every row, and {rival!r} does not. Say which "
+                f'names the subject, as in id = "{rival}" under [data].'
+            )
+
+
+def check_clock(
+    table: Table,
+    roles: Mapping[str, str],
+    subject: Array,
+    order: Array | slice,
+    doses: Doses | None,
+    settings: DataFormat,
+) -> None:
+    """A day or a date that runs backwards once the rows are sorted shows a time of day."""
+    restarts = run_starts(subject[order]) | (False if doses is None else doses.reset[order])
+    for rival in _rivals(table, roles, "time", settings):
+        try:
+            # A table of its own, because faults in a column that is not used do not count.
+            scratch = NumberReader(Table(table.frame, table.names, table.lines), settings.decimal)
+            days = read_times(
+                scratch,
+                rival,
+                subject,
+                replace(settings, baseline=None, date_format=None, time_unit=None),
+            )
+        except DataError:
+            continue
+        latest = pd.Series(days[order]).groupby(np.cumsum(restarts)).cummax().to_numpy()
+        if not len(backwards := np.flatnonzero(days[order] < latest)):
+            continue
+        problem = (
+            f"In order of {roles['time']!r}, column {rival!r} runs backwards ({table.line_word} "
+            f"{table.lines[order][backwards[0]]}). If {roles['time']!r} starts again each day, "
+            f"make one column of elapsed time. Otherwise list {rival!r} in [data] ignore."
+        )
+        if doses is not None:
+            raise DataError(problem)
+        table.caution(problem)
+
+
+def check_stacked_doses(table: Table, subject: Array, time: Array, doses: Doses) -> None:
+    """Two doses at one time are legitimate, unless the file's clock went back in between."""
+    occasion = pd.Series(doses.reset).groupby(subject).cumsum()
+    rows = pd.DataFrame(
+        {"subject": subject, "occasion": occasion, "time": time, "state": doses.compartment}
+    )
+    went_back = (rows["time"] < rows.groupby(["subject", "occasion"])["time"].cummax()).to_numpy()
+    dosed = np.flatnonzero(doses.amount > 0)
+    if len(stacked := dosed[rows.iloc[dosed].duplicated().to_numpy() & went_back[dosed]]):
+        table.caution(
+            f"At {table.line_word} {table.lines[stacked[0]]} the clock goes back to the time of "
+            "an earlier dose, so both are given together. If a new occasion starts there, mark it "
+            "with EVID 3 or 4."
+        )
