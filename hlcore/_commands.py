@@ -85,7 +85,7 @@ def check(options: Namespace) -> None:
     model = hlcore.read_model(options.model)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", HlcoreWarning)  # the text below holds them all
-        print(hlcore.check_data(model, hlcore.read_data(options.data, model)))
+        print(hlcore.check_data(model, options.data))
 
 
 def demo(options: Namespace) -> int:
@@ -113,7 +113,8 @@ def demo(options: Namespace) -> int:
         table["covers"] = (
             table["truth"].between(table["lower"], table["upper"]).map({True: "yes", False: "no"})
         )
-        print(_as_text(table.rename_axis("").reset_index(), 3), end="\n\n")
+        print(_as_text(table.rename_axis("").reset_index(), 3))
+        print("About one 95% interval in twenty should miss the truth.\n")
         difference = truth.values["beta2"] - truth.values["beta1"]
         print(
             "Do the therapies differ? The true difference is "

@@ -215,6 +215,20 @@ def test_an_estimate_that_runs_away_is_not_converged(link):
         assert np.isnan(hlcore.fit(model, data).std_errors["m"])
 
 
+@pytest.mark.parametrize("method", ["hlik", "laplace"])
+def test_a_value_on_a_plateau_leaves_the_other_standard_errors(method):
+    parameters = {"a": {"value": 10, "tau": 0.2}, "k": 0.5, "most": {"value": 0.8, "link": "logit"}}
+    model = written(None, "a * (1 - most * (1 - exp(-k * t)))", parameters)
+    overshooting = written(
+        None, "a * (1 - 1.03 * (1 - exp(-k * t)))", {"a": parameters["a"], "k": 0.5}
+    )
+    with pytest.warns(HlcoreWarning, match="cannot identify most, so"):
+        fit = hlcore.fit(
+            model, hlcore.simulate(overshooting, one_arm(20, range(8)), seed=1), method
+        )
+    assert fit.std_errors["k"] > 0
+
+
 def test_a_collapsing_sigma_is_named():
     model = line()
     with pytest.warns(HlcoreWarning, match="sigma_y is collapsing"):

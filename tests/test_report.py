@@ -20,6 +20,7 @@ from references import (
     line,
     one_arm,
     paper_trial,
+    written,
 )
 from scipy import stats
 
@@ -155,6 +156,18 @@ def test_prediction_under_a_new_schedule():
     )  # back to its set point
     with pytest.raises(InputError, match="Give z1, z2"):
         hlcore.predict(fit, times)
+
+
+def test_a_mistyped_category_does_not_predict_the_reference():
+    parameters = {"m": {"value": 1.0, "effects": {"b": {"covariate": "arm", "reference": "A"}}}}
+    model = written(None, "m", parameters)
+    design = hlcore.Design(arms={"A": hlcore.Arm(4), "High dose": hlcore.Arm(4)}, visits=[0, 1])
+    fit = hlcore.fit(model, hlcore.simulate(model, design, seed=1))
+    with pytest.raises(InputError, match="Did you mean 'High dose'"):
+        hlcore.predict(fit, [0], covariates={"arm": "high dose"})
+    with pytest.raises(InputError, match="backticks"):
+        fit.wald_test("b_High - 1")
+    assert fit.wald_test("`b_High dose`").estimate == fit.estimates["b_High dose"]
 
 
 def test_prediction_under_new_doses_has_both_kinds_of_interval():

@@ -98,6 +98,14 @@ def test_a_design_has_arms_visits_covariates_schedules_limits_and_dropout():
     assert frame.query("observable == 'y'")["censored"].mean() == pytest.approx(0.5, abs=0.03)
 
 
+def test_a_schedule_that_starts_late_needs_the_value_before_it():
+    model, late = written("d/dt(X) = k * on", "X", {"k": 1}), {"on": [[28, 1]]}
+    solution = hlcore.solve(model, [30], covariates={"on": 0.5}, schedule=late)
+    assert solution.states["X"][0, 0] == pytest.approx(14 + 2)
+    with pytest.raises(InputError, match="starts at time 28"):
+        hlcore.solve(model, [30], schedule=late)
+
+
 def test_a_new_size_keeps_the_proportions():
     design = Design(arms={"a": Arm(100), "b": Arm(50), "c": Arm(1)}, visits=[0])
     assert [arm.size for arm in design.with_size(31).arms.values()] == [20, 10, 1]

@@ -10,6 +10,9 @@ from hlcore._arrays import Array
 _COLLINEAR = 1e-9  # information relative to a coefficient's own, below which it is rounding
 _LEAST_CURVATURE = 1e-3  # observed over expected
 _INVOLVED = 0.02
+_PLATEAU = (
+    1e4  # times the floor, so that a coordinate with no information still leads its direction
+)
 
 
 class Basis(NamedTuple):
@@ -49,7 +52,9 @@ def whiten(expected: Array, least: Array) -> Basis:
     vectors, determined = vectors / scale[:, None], values > 1
     directions = vectors[:, determined] / np.sqrt(values[determined])
     return Basis(
-        directions, vectors[:, ~determined], np.sqrt(np.abs(np.diagonal(expected)) + least)
+        directions,
+        vectors[:, ~determined],
+        np.sqrt(np.abs(np.diagonal(expected)) + _PLATEAU * least),
     )
 
 

@@ -20,7 +20,7 @@ from hlcore.estimation._quadrature import check_grid
 from hlcore.estimation._result import Fit, model_at
 from hlcore.estimation._sandwich import estimate_variance
 from hlcore.estimation._settings import Settings
-from hlcore.kernel._kernel import Kernel
+from hlcore.kernel._kernel import UNKNOWN_JUMP, Kernel
 from hlcore.kernel._solver import Solver, as_solver
 from hlcore.kernel._threads import thread_count
 from hlcore.model._model import Model
@@ -167,11 +167,7 @@ def _check_values(problem: Problem) -> None:
 def model_cautions(kernel: Kernel) -> list[str]:
     cautions = []
     if kernel.tape.has_unknown_jump:
-        cautions.append(
-            "A condition in the rates depends on a state, or on time in a way that is not linear, "
-            "so the solver cannot step to it. If the rate jumps there, the gradient misses the "
-            "jump: use a smooth switch (tanh)."
-        )
+        cautions.append(UNKNOWN_JUMP)
     if _is_undisturbed(kernel):
         cautions.append(
             "The system starts at an equilibrium that nothing disturbs, so every trajectory is "

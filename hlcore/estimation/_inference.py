@@ -69,7 +69,10 @@ def parse_quantity(source: str, known: Sequence[str]) -> Formula:
     formula = Formula(f"({sides[0]}) - ({sides[1]})" if is_equation else source, "the expression")
     for name, use in formula.names.items():
         if name not in known:
-            raise InputError(use.place.describe(f"Unknown name {name!r}", suggestion(name, known)))
+            advice = suggestion(name, known)
+            if not all(map(str.isidentifier, known)):
+                advice += " A name with blanks or signs in it goes in backticks."
+            raise InputError(use.place.describe(f"Unknown name {name!r}", advice))
     return formula
 
 

@@ -6,12 +6,12 @@ from functools import partial
 import numpy as np
 
 from hlcore._arrays import Array
-from hlcore._errors import ModelError
+from hlcore._errors import ModelError, listed
 from hlcore._random import stream
 from hlcore.estimation._hlik import maximise_hlik
 from hlcore.estimation._marginal_fit import maximise_marginal
 from hlcore.estimation._monitor import Callback, Monitor
-from hlcore.estimation._optimum import Optimum
+from hlcore.estimation._optimum import TOLERANCE, Optimum
 from hlcore.estimation._problem import Problem
 from hlcore.estimation._settings import Settings
 from hlcore.estimation._start import feasible_start
@@ -88,9 +88,22 @@ def _search_from(
         ) from None
     optimum.mark_vanished_errors(problem.model)
     if not optimum.converged:
-        optimum.trouble = monitor.reason_to_stop() or optimum.trouble
+        optimum.trouble = monitor.reason_to_stop() or _corner(problem, optimum) or optimum.trouble
     optimum.notes[:0] = [note] if note else []
     return optimum, monitor
+
+
+def _corner(problem: Problem, optimum: Optimum) -> str | None:
+    switching = problem.model._system.switching_names()
+    names = [name for name in (*problem.model.random_effects, *problem.names) if name in switching]
+    if not names or optimum.decrement < TOLERANCE and not optimum.curvature.singular.size:
+        return None
+    return (
+        f"The likelihood has a corner wherever {listed(dict.fromkeys(names))} puts a switch on a "
+        "sampling time, and a maximum there cannot be verified. That is the likely cause. Smooth "
+        "the switch: write (1 + tanh((t - lag) / width)) / 2 for t > lag, with a width like the "
+        "gap between samples."
+    )
 
 
 def _second_start(problem: Problem, optimum: Optimum) -> Array:

@@ -1,12 +1,15 @@
 """What was understood of the data, and whether the starting predictions are of their size."""
 
 import numpy as np
+import pandas as pd
 
 from hlcore._arrays import Array
 from hlcore._errors import counted
+from hlcore._files import FilePath
 from hlcore.data._binding import bind
 from hlcore.data._dataset import Dataset
 from hlcore.data._describe import describe
+from hlcore.data._read import read_data
 from hlcore.estimation._fit import model_cautions
 from hlcore.kernel._kernel import Kernel
 from hlcore.kernel._solver import Solver
@@ -17,9 +20,9 @@ from hlcore.simulation._solve import in_data_units
 _ORDERS_APART = 1.5
 
 
-def check_data(model: Model, data: Dataset) -> str:
+def check_data(model: Model, data: Dataset | pd.DataFrame | FilePath) -> str:
     """The text that `hlcore check` prints: columns, counts, skipped rows and any warnings."""
-    model, data = bind(model, data)
+    model, data = bind(model, data if isinstance(data, Dataset) else read_data(data, model))
     kernel = Kernel(in_data_units(model), data, Solver(), thread_count(None))
     batch = kernel.predict(kernel.typical_locals(model), kernel.subjects)
     warnings = model_cautions(kernel)

@@ -51,6 +51,9 @@ def predict(
     arm = Arm(1, covariates=covariates or {}, schedule=schedule or {}, doses=doses or ())
     needed = {use.column for use in fit.model._columns}
     check.table({**arm.covariates, **arm.schedule}, "the covariates", sorted(needed))
+    for name, value in arm.covariates.items():
+        if levels := fit.data.covariates[name].levels:  # or a slip would predict the reference
+            check.choice(value, f"category of {name}", levels)
     if subject is not None:
         (position,) = subject_positions(fit.data, [subject])
         arm = _with_history(
@@ -111,11 +114,8 @@ def _with_history(arm: Arm, fit: Fit, own: Dataset, keeps_doses: bool) -> Arm:
             covariates[name] = levels[int(values[0])]
             continue
         # Carried backward, a value holds from just after the row before.
-        starts = (
-            own.time
-            if own.carry == "forward"
-            else np.append(own.time[0], np.nextafter(own.time[:-1], np.inf))
-        )
+        later = own.time[1:] if own.carry == "forward" else np.nextafter(own.time[:-1], np.inf)
+        starts = np.append(min(own.time[0], 0.0), later)
         new = list(schedule.get(name, ()))
         kept = run_starts(values) & (starts < (new[0][0] if new else np.inf))
         schedule[name] = [*zip(starts[kept].tolist(), values[kept].tolist(), strict=True), *new]

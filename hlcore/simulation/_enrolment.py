@@ -67,6 +67,7 @@ def _one_subject(arm: Arm, visits: Mapping[str, Any], model: Model) -> tuple[Arr
     observables = list(model.observations)
     rows = [(time, observables.index(name)) for name, times in visits.items() for time in times]
     rows += [(step[0], -1) for steps in arm.schedule.values() for step in steps]
+    rows += [(0.0, -1)] * any(steps[0][0] > 0 for steps in arm.schedule.values())
     given = [(0.0,) * len(Doses._fields)] * len(rows)
     for dose in arm.doses:
         state = state_position(str(dose.compartment), model.states)
@@ -97,8 +98,14 @@ def _covariates(
             given = {"arm": label, **design.covariates, **arm.covariates}.get(name)
             if name in arm.schedule:
                 steps, values = np.array(arm.schedule[name]).T
-                latest = np.maximum(np.searchsorted(steps, time, side="right") - 1, 0)
-                parts.append(np.tile(values[latest], arm.size))
+                latest = np.searchsorted(steps, time, side="right") - 1
+                if isinstance(given, str) or (given is None and steps[0] > 0):
+                    raise InputError(
+                        f"The schedule of {name!r} starts at time {steps[0]:g}. Give the number "
+                        "that holds before that, as a step at time 0 or among the covariates."
+                    )
+                before = draw_covariate(values[0] if given is None else given, arm.size, generator)
+                parts.append(np.where(latest < 0, before[:, None], values[latest]).ravel())
             elif given is None:
                 raise InputError(f"Arm {label!r} gives no value for the covariate {name!r}.")
             else:
