@@ -18,11 +18,12 @@ ACCURACY = 1e-6
 LOGS = subjects(4800)
 
 
-def fastest(candidates, times):
+def fastest(candidates, times, count=CHECKED, rounds=2):
     accurate = [
         solve for solve in candidates if error(solve(LOGS[:CHECKED], times), times) <= ACCURACY
     ]
-    return min(accurate, key=lambda solve: best_of(lambda: solve(LOGS[:CHECKED], times), 5))
+    calls = [functools.partial(solve, LOGS[:count], times) for solve in accurate]
+    return accurate[np.argmin(best_in_turns(calls, rounds))]
 
 
 @functools.cache
@@ -35,6 +36,8 @@ def best_heyoka(times, sensitivities):
             for batch in (4, 8, 16, 32)
         ],
         times,
+        count=960,
+        rounds=5,
     )
 
 

@@ -42,7 +42,7 @@ def test_two_threads_on_the_bootstrap(target):
     fit = hlcore.fit(*case("paper_design"))
     target(
         "two threads over one, bootstrap of 1,000",
-        speed_up(lambda threads: hlcore.bootstrap(fit, 1000, seed=1, threads=threads), 5),
+        speed_up(lambda threads: hlcore.bootstrap(fit, 1000, seed=1, threads=threads), 10),
         at_least=1.7,
     )
 
@@ -56,7 +56,7 @@ def test_two_threads_on_the_kernel(target):
         kernel.threads = threads
         kernel.score(locals, measured, kernel.subjects)
 
-    target("two threads over one, kernel on 10,000 subjects", speed_up(score, 20), at_least=1.7)
+    target("two threads over one, kernel on 10,000 subjects", speed_up(score, 99), at_least=1.7)
 
 
 @two_cores
