@@ -293,6 +293,7 @@ def test_the_report_is_self_contained_in_order_and_keeps_text_plain(hostile_fit,
     ]
     assert places == sorted(places)
     assert SCRIPT + DOLLARS in page.text
+    assert "These curves use the corrected estimates" in page.text
     assert not pyplot.get_fignums()
 
 

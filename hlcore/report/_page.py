@@ -22,6 +22,7 @@ from hlcore.estimation import _summary
 from hlcore.estimation._result import Fit
 from hlcore.model._model_file import as_toml
 from hlcore.report import _plot_curves, _plot_diagnostics, _plot_estimation
+from hlcore.report._draws import best_model
 from hlcore.report._identifiability import identifiability
 from hlcore.report._residuals import residuals
 from hlcore.report._style import SIZE_TO_FIT
@@ -97,7 +98,7 @@ def _findings(fit: Fit) -> tuple[list[str], Any]:
     if len(weak := table.index[table["status"] == "weak"]):
         findings.append(f"The data say little about {listed(weak, 10)}.")
     if len(influential := influence(fit).query("influential")):
-        findings.append(f"The estimates lean most on subject {listed(influential.index)}.")
+        findings.append(f"The most influential subjects: {listed(influential.index)}.")
     return findings, table
 
 
@@ -115,10 +116,13 @@ def _figures(
     penalty = " The simulations take the penalty tau as the true spread." * (
         fit.method == "hlik" and bool(fit.model.random_effects)
     )
+    corrected = (
+        " These curves use the corrected estimates, and the subjects' panels the uncorrected ones."
+    ) * (best_model(fit) is not fit.model)
 
     yield _section(
         "Population curves",
-        "The typical subject, with 95% confidence bands.",
+        "The typical subject, with 95% confidence bands." + corrected,
         lambda ax: _plot_curves.plot_population(fit, by=by, ax=ax),
     )
     pages = min(
