@@ -54,12 +54,9 @@ def _newton(state: State, rtol: float, reach: float, monitor: Monitor) -> State:
 
 def _reevaluated(state: State, **changes: object) -> State:
     """At the edge of the feasible region a finer look can fail, and the old one then stands."""
-    fresh = state.evaluated(damping=np.zeros_like(state.damping), **changes)
-    return (
-        fresh
-        if np.isfinite(fresh.loglik).all()
-        else state.changed(damping=np.zeros_like(state.damping))
-    )
+    state = state.undamped()
+    fresh = state.evaluated(**changes)
+    return fresh if np.isfinite(fresh.loglik).all() else state
 
 
 def _polish(state: State, reach: float, monitor: Monitor) -> tuple[State, bool]:
@@ -153,7 +150,7 @@ def _trouble_with_subjects(state: State, own_gain: Array) -> str | None:
             f"Subject {listed(ids[k] for k in stuck)} is not at a maximum of its own: its Hessian "
             "block is not definite. Look at its data, or try a smaller tau."
         )
-    step = propose(state.changed(damping=np.zeros_like(state.damping)))
+    step = propose(state.undamped())
     share = 0.1 / max(step.decrement[0], 1e-2) ** 0.5  # a tenth of a standard error
     onward = state.problem.locals(
         state.theta + share * step.theta, state.u + share * step.u, state.loading, slice(None)

@@ -104,7 +104,7 @@ class Marginal:
             move_into_region(state)
             self._require(np.isfinite(state.loglik))
             find_modes(state, accuracy, _MODE_ITERATIONS // 5)
-        state = state.evaluated(exact=True, correction=None, damping=np.zeros_like(state.damping))
+        state = state.undamped().evaluated(exact=True, correction=None)
         system = state.eliminated(slice(0), damped=False)
         if accuracy is not None and not (system.own_gain < 10 * accuracy).all():
             find_modes(state, accuracy, _MODE_ITERATIONS)

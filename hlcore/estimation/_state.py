@@ -87,6 +87,9 @@ class State:
         vars(state).update(changes)
         return state
 
+    def undamped(self) -> "State":
+        return self.changed(damping=np.zeros_like(self.damping))
+
     def evaluated(self, **changes: object) -> "State":
         """A new state with these fields changed, and the kernel's answers there."""
         state = self.changed(**changes)
