@@ -1,6 +1,6 @@
 """A design to the rows of a Dataset, with every value still missing."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,11 +20,13 @@ def enrol(design: Design, model: Model, generator: np.random.Generator) -> Datas
     if not isinstance(visits, Mapping):
         visits = dict.fromkeys(observables, visits)
     check.table({**visits, **design.lower_limits, **design.upper_limits}, "the design", observables)
-    templates = [_one_subject(arm, visits, model) for arm in design.arms.values()]
+    arm_times, arm_observables, arm_doses = zip(
+        *(_one_subject(arm, visits, model) for arm in design.arms.values()), strict=True
+    )
     sizes = [arm.size for arm in design.arms.values()]
-    lengths = [len(time) for time, _, _ in templates]
+    lengths = [len(time) for time in arm_times]
 
-    def for_everyone(columns: list[Array]) -> Array:
+    def for_everyone(columns: Sequence[Array]) -> Array:
         return np.concatenate(
             [np.tile(column, size) for column, size in zip(columns, sizes, strict=True)]
         )
@@ -36,13 +38,10 @@ def enrol(design: Design, model: Model, generator: np.random.Generator) -> Datas
             else None
         )
 
-    time = for_everyone([template[0] for template in templates])
-    observable = for_everyone([template[1] for template in templates])
+    time, observable = for_everyone(arm_times), for_everyone(arm_observables)
     doses = None
     if any(arm.doses for arm in design.arms.values()):
-        doses = Doses(
-            *(for_everyone(list(k)) for k in zip(*(t[2] for t in templates), strict=True))
-        )
+        doses = Doses(*map(for_everyone, zip(*arm_doses, strict=True)))
     digits = max(3, len(str(design.n_subjects)))
     data = Dataset(
         ids=tuple(f"P{number:0{digits}d}" for number in range(1, design.n_subjects + 1)),
@@ -55,7 +54,7 @@ def enrol(design: Design, model: Model, generator: np.random.Generator) -> Datas
         line=np.arange(len(time)),
         lower_limit=limits(design.lower_limits),
         upper_limit=limits(design.upper_limits),
-        covariates=_covariates(design, [template[0] for template in templates], generator),
+        covariates=_covariates(design, arm_times, generator),
         doses=doses,
         compartments=model.states,
     )
@@ -86,7 +85,7 @@ def _one_subject(arm: Arm, visits: Mapping[str, Any], model: Model) -> tuple[Arr
 
 
 def _covariates(
-    design: Design, times: list[Array], generator: np.random.Generator
+    design: Design, times: Sequence[Array], generator: np.random.Generator
 ) -> dict[str, Covariate]:
     names = dict.fromkeys(["arm", *design.covariates])
     for arm in design.arms.values():
@@ -111,7 +110,7 @@ def _covariates(
             else:
                 code = levels.setdefault(given, len(levels)) if isinstance(given, str) else given
                 parts.append(np.repeat(draw_covariate(code, arm.size, generator), len(time)))
-            is_text.add(isinstance(given, str) and name not in arm.schedule)
+            is_text.add(isinstance(given, str))
         if len(is_text) > 1:
             raise InputError(f"The covariate {name!r} is text in one arm and a number in another.")
         covariates[name] = Covariate(np.concatenate(parts), tuple(levels))
