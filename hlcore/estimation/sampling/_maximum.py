@@ -64,6 +64,8 @@ def maximise_by_saem(marginal: Marginal, rough: Optimum, run: Run) -> Optimum:
     step = optimum.derivatives.step
     reach = np.max(np.abs(step) / marginal.sizes(), initial=0) / _LAST_STEP
     draws = sampler.carry(tally.draws(), mean, mean + step / max(reach, 1))
+    if sampler.are_astray(draws):  # as a straight move takes them off a ridge that bends
+        draws = sampler.fresh_draws(tuning.smoothing[0])
     values, jacobian = marginal.reported(sampler.psi)
     curvature = within_complete_data(optimum.derivatives.curvature, marginal, sampler.psi)
     derivatives = optimum.derivatives._replace(jacobian=jacobian, curvature=curvature)
@@ -106,16 +108,13 @@ def _burnt_in(marginal: Marginal, psi: Array, u: Array, seed: int) -> Sampler:
 
 
 def _evaluated(sampler: Sampler, trouble: Finding | None) -> Optimum:
-    draws = []
-    for _ in range(_SAMPLING_ITERATIONS if trouble is None else 4):
-        sampler.iterate()
-        draws.append(sampler.joined(lambda cohort: cohort.chains.u))
+    draws = sampler.fresh_draws(_SAMPLING_ITERATIONS if trouble is None else 4)
     marginal, psi = sampler.marginal, sampler.psi
     position = marginal.position_of(psi, sampler.best_draws())
     optimum = Optimum.without_derivatives(
         marginal.names, marginal.reported(psi)[0], np.nan, position, trouble
     )
-    return _with_likelihood(optimum, sampler, np.concatenate(draws, axis=1))
+    return _with_likelihood(optimum, sampler, draws)
 
 
 def _known_information(sampler: Sampler, psi: Array) -> Array:

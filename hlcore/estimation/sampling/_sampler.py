@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from hlcore._arrays import Array
+from hlcore._arrays import Array, squared
 from hlcore._random import stream
 from hlcore.estimation._state import State
 from hlcore.estimation.marginal._likelihood import Marginal, Point
@@ -106,6 +106,26 @@ class Sampler:
             return cohort.response.at(*before).carried(mine, cohort.response)
 
         return np.concatenate(self.each(work))
+
+    def are_astray(self, draws: Array) -> bool:
+        """Whether some subject's draws are, for the most part, far below its chains."""
+        some = draws[:, :: -(-draws.shape[1] // self.n_chains)]
+
+        def work(cohort: Cohort) -> bool:
+            chains, mine = cohort.chains, some[cohort.chains.target.subjects]
+            heights = chains.target.score(mine).loglik - 0.5 * squared(mine)
+            gaps = np.median(chains.heights, axis=1) - np.median(heights, axis=1)
+            return bool((gaps > chains.far_behind).any())
+
+        return any(self.each(work))
+
+    def fresh_draws(self, iterations: int) -> Array:
+        """[subjects, draws, r], with psi held."""
+        draws = []
+        for _ in range(iterations):
+            self.iterate()
+            draws.append(self.joined(lambda cohort: cohort.chains.u))
+        return np.concatenate(draws, axis=1)
 
     def state(self, u: Array) -> State:
         theta, factor = self.values()

@@ -274,3 +274,18 @@ def test_noise_in_the_information_leaves_the_sandwich_in_place(monkeypatch):
     noisy = hlcore.fit(line(), quiet.data, "saem", seed=1)
     assert [caution.code for caution in noisy.cautions] == ["noisy_information"]
     assert (noisy.settings.variance, noisy.std_errors) == ("sandwich", quiet.std_errors)
+
+
+def test_draws_that_the_last_step_throws_off_are_made_again(monkeypatch):
+    carry = _sampler.Sampler.carry
+
+    def with_one_subject_thrown(*given):
+        draws = carry(*given)
+        draws[3] += 4
+        return draws
+
+    monkeypatch.setattr(_sampler.Sampler, "carry", with_one_subject_thrown)
+    fit, exact = hlcore.fit(line(), line_trial(line()), "saem", seed=1), line_fits()[1]
+    assert fit.loglik == pytest.approx(exact.loglik, abs=0.05 + 4 * fit.loglik_error)
+    means, modes = fit.subjects()["mean_b_level"], exact.subjects()["b_level"]
+    np.testing.assert_allclose(means, modes, atol=0.2)
