@@ -11,7 +11,7 @@
 #include "hlcore.h"
 
 /* HL_SCALAR builds the path that compilers without vector types take, such as MSVC. */
-#if defined(__GNUC__) && !defined(HL_SCALAR)
+#if (defined(__GNUC__) || defined(__clang__)) && !defined(HL_SCALAR)
 #define HL_HAS_VECTORS 1
 #else
 #define HL_HAS_VECTORS 0
@@ -19,7 +19,14 @@
 
 #define HL_BASELINE_LANES (HL_HAS_VECTORS ? 2 : 1)
 
-#if HL_HAS_VECTORS && defined(__x86_64__) && !defined(_WIN32)
+/* On Windows, gcc does not align the stack for wide vectors, and clang-cl has no run-time choice. */
+#if defined(_WIN32) && (!defined(__clang__) || defined(_MSC_VER))
+#define HL_ALLOWS_WIDE_VECTORS 0
+#else
+#define HL_ALLOWS_WIDE_VECTORS 1
+#endif
+
+#if HL_HAS_VECTORS && HL_ALLOWS_WIDE_VECTORS && defined(__x86_64__)
 #define HL_HAS_X86_VECTORS 1
 #include <immintrin.h>
 #else

@@ -8,6 +8,7 @@ from hlcore.kernel import _core
 from hlcore.kernel.equations._codes import INSTRUCTION_SETS, SOLVERS
 
 TIGHTEST_RTOL = 1e-13
+SCALAR = "scalar"  # the baseline, where it has one lane
 
 
 def instruction_sets() -> list[str]:
@@ -16,9 +17,11 @@ def instruction_sets() -> list[str]:
     Returns
     -------
     list of str
-        Their names, with the fastest last.
+        Their names, with the fastest last. It is `["scalar"]` where the compiler had no vector
+        types, as MSVC has none. Such a build is several times slower.
     """
-    return [name for code, name in enumerate(INSTRUCTION_SETS) if _core.lanes(code)]
+    lanes = {name: _core.lanes(code) for code, name in enumerate(INSTRUCTION_SETS)}
+    return [SCALAR if count == 1 else name for name, count in lanes.items() if count]
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,8 @@ class Solver:
         check.flag(self.generated_code, "generated_code")
         if self.longest_step is not None:
             check.settle(self, longest_step=check.positive(self.longest_step, "longest_step"))
+        if self.instruction_set == SCALAR:
+            check.settle(self, instruction_set="baseline")
         if self.instruction_set is not None:
             check.choice(self.instruction_set, "instruction set", INSTRUCTION_SETS)
 
@@ -73,7 +78,7 @@ def as_solver(solver: Solver | str) -> Solver:
 
 
 def instruction_set_code(solver: Solver) -> int:
-    available = instruction_sets()
+    available = [name for code, name in enumerate(INSTRUCTION_SETS) if _core.lanes(code)]
     if solver.instruction_set not in (None, *available):
         raise InputError(f"This machine has no {solver.instruction_set}, only {listed(available)}.")
     return INSTRUCTION_SETS.index(solver.instruction_set or available[-1])

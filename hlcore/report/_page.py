@@ -22,6 +22,7 @@ from hlcore.diagnostics._identifiability import identifiability
 from hlcore.diagnostics._residuals import residuals
 from hlcore.diagnostics._subject_tables import influence
 from hlcore.diagnostics._vpc import differs_within_groups, vpc
+from hlcore.kernel._solver import SCALAR, instruction_sets
 from hlcore.model._hazards import EVENT_FREE
 from hlcore.model._model import compiled, with_predicted_values
 from hlcore.model._model_file import as_toml
@@ -37,6 +38,10 @@ from hlcore.results._record import is_likelihood, workings
 _PER_PAGE = 12
 _MOST_SUBJECT_FIGURES = 4
 _DPI = 110
+_SLOW_BUILD = (
+    "This build of hlcore is on the slow path: it solves one subject at a time. "
+    "Install a wheel, or build it with clang or gcc."
+)
 _CSS_PIXELS_PER_INCH = 88
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
@@ -292,6 +297,7 @@ def _provenance(fit: Fit, seed: int) -> list[str]:
     libraries = ", ".join(
         f"{name} {version(name)}" for name in ("numpy", "scipy", "pandas", "matplotlib")
     )
+    fastest = instruction_sets()[-1]
     seeds = {
         "fit": fit.seed,
         "bootstrap": fit.corrected and fit.corrected.seed,
@@ -301,6 +307,7 @@ def _provenance(fit: Fit, seed: int) -> list[str]:
         f"Fitted by hlcore {fit.version} with the {fit.settings.solver.method} solver at rtol "
         f"{figure(fit.settings.solver.rtol, 1)}.",
         f"Reported by hlcore {__version__} on Python {platform.python_version()}, {libraries}.",
+        _SLOW_BUILD if fastest == SCALAR else f"This machine's kernel runs on {fastest} vectors.",
         "Seeds: "
         + ", ".join(f"{name} {value}" for name, value in seeds.items() if value is not None)
         + ".",

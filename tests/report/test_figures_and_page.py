@@ -4,6 +4,7 @@ import base64
 import csv
 from dataclasses import replace
 from html.parser import HTMLParser
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from support.trials import albi_fit, paper_trial
 
 import hlcore
 from hlcore import InputError
+from hlcore.kernel import _solver
 
 
 @pytest.fixture(autouse=True)
@@ -175,3 +177,12 @@ def test_a_fit_that_failed_still_gets_a_report_that_says_so(tmp_path):
     assert (
         text.index("cannot identify level, slope") < text.index("Fixing") < text.index("Estimates")
     )
+
+
+def test_a_build_with_one_lane_says_so(monkeypatch, tmp_path):
+    fit = hlcore.fit(line(), hlcore.simulate(line(), one_arm(4, range(4)), seed=1))
+    monkeypatch.setattr(_solver, "_core", SimpleNamespace(lanes=lambda code: int(code == 0)))
+    assert hlcore.instruction_sets() == ["scalar"]
+    assert hlcore.Solver(instruction_set="scalar") == hlcore.Solver(instruction_set="baseline")
+    hlcore.write_report(fit, tmp_path / "r.html")
+    assert "on the slow path" in (tmp_path / "r.html").read_text(encoding="utf-8")

@@ -181,8 +181,9 @@ def test_writing_over_a_file_keeps_its_permissions(tmp_path, mode):
         path.write_bytes(b"old")
         path.chmod(mode)
         os.utime(path, (0, 0))
+        kept = path.stat().st_mode  # as far as this system has modes
         write(path)
-        assert (path.stat().st_mode & 0o777, path.stat().st_mtime > 0) == (mode, True)
+        assert (path.stat().st_mode, path.stat().st_mtime > 0) == (kept, True)
 
 
 def test_a_fit_of_format_2_opens_whole():

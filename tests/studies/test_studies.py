@@ -21,6 +21,9 @@ from hlcore import InputError, Study
 from hlcore.model._model_file import as_toml
 from hlcore.studies import _paper as paper
 
+IS_POSIX = os.name == "posix"
+KILL = signal.SIGKILL if IS_POSIX else signal.SIGTERM  # neither can be caught
+
 
 def test_a_studys_summary_by_hand():
     errors = np.array([0.3, -0.1, 0.2, 0.6, 9.0])
@@ -185,7 +188,7 @@ def test_a_dask_cluster_gives_it_too_with_a_worker_killed_part_way(tmp_path):
 
         def kill():
             killed_at.append(wait_for_lines(checkpoint, 10))
-            os.kill(victim, signal.SIGKILL)
+            os.kill(victim, KILL)
 
         killer = threading.Thread(target=kill)
         killer.start()
@@ -222,7 +225,7 @@ arms.all = { size = 12 }
 """
 
 
-@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.parametrize("how", [KILL, signal.SIGINT] if IS_POSIX else [KILL])
 @pytest.mark.slow
 def test_a_study_that_is_killed_resumes_to_the_same_result(tmp_path, how):
     (tmp_path / "line.toml").write_text(as_toml(line()))
@@ -232,7 +235,7 @@ def test_a_study_that_is_killed_resumes_to_the_same_result(tmp_path, how):
     with subprocess.Popen(
         command,
         stderr=subprocess.PIPE,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        preexec_fn=(lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)) if IS_POSIX else None,
     ) as process:
         wait_for_lines(checkpoint, 5)
         process.send_signal(how)

@@ -44,7 +44,7 @@ def decay(number):
 @pytest.mark.parametrize("method", ["auto", "rosenbrock", "bdf"])
 def test_generated_code_agrees_with_the_plain_evaluator(instruction_set, method):
     model = written(EVERY_OPERATION, "Z", {"a": 0.7, "b": 1.3})
-    settings = {"method": method, "rtol": 1e-10, "instruction_set": instruction_set}
+    settings = {"method": method, "rtol": 1e-11, "instruction_set": instruction_set}
     generated, plain = (solved(model, generated_code=each, **settings) for each in (True, False))
     np.testing.assert_allclose(generated, plain, rtol=1e-7, atol=1e-9)
 
@@ -56,6 +56,15 @@ def test_the_generated_exponential_is_right_over_the_whole_range(instruction_set
     solver = Solver(instruction_set=instruction_set)
     found = hlcore.solve(model, [1], {"x": x}, solver=solver).predictions["y"][:, 0]
     np.testing.assert_allclose(found, np.exp(x), rtol=1e-15, atol=1e-323)
+
+
+def test_a_routine_may_need_more_than_a_page_of_stack():
+    """Windows then has it call a function that probes the stack, which must be found."""
+    terms = [f"sqrt(X + {k})" for k in range(1, 301)]
+    rate = f"({' + '.join(terms)}) / ({' + '.join(f'1 / {k}' for k in terms)})"
+    model = written(f"d/dt(X) = -a * X * {rate} / 100\nX(0) = 1", "X", {"a": 0.7})
+    generated, plain = (solved(model, generated_code=k, rtol=1e-10) for k in (True, False))
+    np.testing.assert_allclose(generated, plain, rtol=1e-7)
 
 
 def test_a_system_too_large_to_write_out_has_the_same_sensitivities(monkeypatch):
