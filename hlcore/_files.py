@@ -76,6 +76,18 @@ def check_writable(path: FilePath) -> None:
         raise InputError(f"Cannot write {path}: it is a folder.")
     if not target.parent.is_dir():
         raise InputError(f"Cannot write {path}: the folder {target.parent} does not exist.")
+    if not target.exists() and not os.access(target.parent, os.W_OK):
+        raise InputError(f"Cannot write {path}: the folder {target.parent} is read-only.")
+    # Only Windows refuses to replace a file that is marked read-only.
+    if target.is_file() and (os.name == "nt" or os.access(target, os.W_OK)):
+        try:  # neither changes the file, and a program that holds it may allow one of them
+            open(target, "r+b").close()
+            os.replace(target, target)
+        except OSError:
+            raise InputError(
+                f"Cannot write {path}: it is read-only, or open in a program such as Excel. "
+                "Close it, or choose another name."
+            ) from None
 
 
 def write_atomically(path: FilePath, content: bytes) -> None:

@@ -39,6 +39,20 @@ def test_fit_prints_a_table_and_writes_its_files(capsys):
     assert 0 < result["tests"][0]["p_value"] < 0.05
 
 
+def test_an_output_that_another_program_holds_is_found_before_the_fit(capsys, monkeypatch):
+    def refuse(source, target):
+        raise PermissionError(13, "The file is being used by another process")
+
+    monkeypatch.setattr(hlcore, "fit", None)
+    if os.name != "nt":  # where an open file can be replaced
+        monkeypatch.setattr(os, "replace", refuse)
+    Path("f.csv").write_text("old")
+    with open("f.csv"):
+        assert main([*FIT, "--csv", "f.csv"]) == 2
+    assert "open in a program such as Excel" in capsys.readouterr().err
+    assert Path("f.csv").read_text() == "old"
+
+
 def test_a_fit_that_does_not_converge_exits_1_and_still_writes(capsys):
     assert main([*FIT, "--max-iterations", "1", "--json", "f.json"]) == 1
     assert "limit of 1 iterations" in capsys.readouterr().err
