@@ -1,0 +1,4 @@
+library(testthat)
+library(hlcore)
+
+test_check("hlcore")
