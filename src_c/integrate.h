@@ -85,8 +85,10 @@ static void restart_lanes(block *b, mask lanes, vec target)
 static mask judge_step(block *b, mask going, vec end, vec h, hl_solver method)
 {
     double rtol = b->settings->rtol;
-    if (b->solver == HL_AUTO && method == HL_VERNER && rtol > LOOSE_RTOL)
+    if (b->solver == HL_AUTO && method != HL_ROSENBROCK && rtol > LOOSE_RTOL)
         rtol = fmax(LOOSE_RTOL, rtol / EXPLICIT_TIGHTENING);
+    /* Beyond it a falling state is now and then carried below 0, which a sampler meets as a wall. */
+    if (method == HL_ROSENBROCK) rtol = fmin(rtol, ROUGH_RTOL);
     mask first = going & b->just_restarted & TRUTH(b->rejections == 0.0);
     if (any(first)) set_ramp_floors(b, first);
     vec norm = error_norm(b, b->error, rtol), next_h;
@@ -154,7 +156,7 @@ static mask take_auto_step(block *b, mask going, vec end, vec target, vec interv
     mask implicit = going & b->is_stiff, explicit = going & ~implicit, accepted = no_lanes();
     b->dwell -= only(going, splat(1));
     if (any(explicit)) {
-        accepted = take_step(b, explicit, end, HL_VERNER);
+        accepted = take_step(b, explicit, end, explicit_method(b));
         if (may_switch && taken % EXPLICIT_REVIEW == EXPLICIT_REVIEW - 1)
             review_explicit(b, explicit, target);
     }

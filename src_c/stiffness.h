@@ -11,7 +11,7 @@
 #include "system.h"
 
 #define NEAR_INSTABILITY 2.8 /* h times the rate: accuracy limits a stiff system's steps first */
-#define IMPLICIT_COST 1.7    /* of a step, over an explicit one */
+#define IMPLICIT_COST 1.7    /* of a step, over one of Verner's */
 #define STABLE_STEP 4.6      /* h times the rate */
 #define EXPLICIT_REVIEW 3    /* attempts between two looks, each of which needs the Jacobian */
 #define IMPLICIT_TRIAL 4.0   /* steps in which the implicit ones may grow */
@@ -23,6 +23,26 @@
  * finite differences, so steps that are to be replayed stay well inside the bound. */
 #define RECORDED_SHARE 0.9
 #define STABLE_RK45_STEP 3.3
+
+/* Beyond this tolerance, visits and stability limit the steps, so the fewer stages the better. */
+#define ROUGH_RTOL 1e-2
+#define RK45_COST 0.6 /* of a step, over one of Verner's */
+
+static hl_solver explicit_method(const block *b)
+{
+    if (b->solver != HL_AUTO) return b->solver;
+    return b->settings->rtol > ROUGH_RTOL ? HL_RK45 : HL_VERNER;
+}
+
+static double stable_pace(const block *b)
+{
+    return explicit_method(b) == HL_RK45 ? STABLE_RK45_STEP : STABLE_STEP;
+}
+
+static double implicit_cost(const block *b)
+{
+    return IMPLICIT_COST / (explicit_method(b) == HL_RK45 ? RK45_COST : 1.0);
+}
 
 /* Two states that exchange relax faster than either would alone. No change of units alters this. */
 static vec fastest_joint_rate(const block *b)
@@ -42,7 +62,7 @@ static void keep_stable(block *b, mask lanes)
 {
     if (!any(lanes)) return;
     evaluate_system(b, b->t, b->y, 1);
-    double pace = RECORDED_SHARE * (b->solver == HL_RK45 ? STABLE_RK45_STEP : STABLE_STEP);
+    double pace = RECORDED_SHARE * stable_pace(b);
     b->h = choose(lanes, smaller(pace / fastest_joint_rate(b), b->h), b->h);
 }
 
@@ -91,7 +111,7 @@ static vec fastest_live_rate(block *b, mask lanes)
 
 static void review_explicit(block *b, mask lanes, vec target)
 {
-    lanes &= TRUTH(b->dwell <= 0.0) & TRUTH(target - b->t > 2 * IMPLICIT_COST * b->h);
+    lanes &= TRUTH(b->dwell <= 0.0) & TRUTH(target - b->t > 2 * implicit_cost(b) * b->h);
     if (!any(lanes)) return;
     evaluate_system(b, b->t, b->y, 1);
     vec pace = b->h * fastest_live_rate(b, lanes);
@@ -104,9 +124,9 @@ static void review_explicit(block *b, mask lanes, vec target)
 /* Expects the tangents of the step that these lanes have just taken. */
 static void review_implicit(block *b, mask lanes, vec interval)
 {
-    vec rate = fastest_rate(b), explicit_pace = smaller(b->explicit_pace, splat(STABLE_STEP));
+    vec rate = fastest_rate(b), explicit_pace = smaller(b->explicit_pace, splat(stable_pace(b)));
     lanes &= TRUTH(b->dwell <= 0.0)
-             & TRUTH(smaller(b->h, interval) * rate < IMPLICIT_COST * explicit_pace);
+             & TRUTH(smaller(b->h, interval) * rate < implicit_cost(b) * explicit_pace);
     b->is_stiff &= ~lanes;
     b->h = choose(lanes, smaller(explicit_pace / rate, b->h), b->h);
     b->dwell = choose(lanes, b->patience, b->dwell);

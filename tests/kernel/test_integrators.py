@@ -74,6 +74,25 @@ def test_robertson(method):
     np.testing.assert_allclose(states(solution), reference, rtol=1e-5 if method == "auto" else 1e-4)
 
 
+def test_rosenbrock_is_never_rougher_than_one_percent():
+    rough, capped = (
+        states(hlcore.solve(PAPER_TRUTH, DAYS, covariates=ARM, solver=Solver(rtol=rtol)))
+        for rtol in (0.03, 0.01)
+    )
+    np.testing.assert_allclose(rough, hiv_by_scipy(PAPER_TRUTH.values, DAYS), rtol=0.03)
+    np.testing.assert_allclose(rough, capped, rtol=1e-9)
+
+
+def test_the_roughest_tolerance_takes_rk45():
+    model, times = written("d/dt(X) = k * X * cos(t)\nX(0) = 1", "X", {"k": 1}), np.arange(1.0, 9)
+    auto, rk45 = (
+        hlcore.solve(model, times, solver=solver).states["X"][0]
+        for solver in (Solver(rtol=0.03), Solver("rk45", rtol=0.003))
+    )
+    np.testing.assert_allclose(auto, np.exp(np.sin(times)), rtol=0.01)
+    np.testing.assert_allclose(auto, rk45, rtol=1e-9)
+
+
 def test_the_order_of_verner_is_seven():
     model = written("d/dt(X) = k * X * cos(t)\nX(0) = 1", "X", {"k": 1})
     times = np.array([10.0, 20, 30, 40])

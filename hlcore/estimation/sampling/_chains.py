@@ -14,7 +14,7 @@ from hlcore.kernel._normals import local_normals
 _WALK_ACCEPTANCE, _COORDINATE_ACCEPTANCE, _LANGEVIN_ACCEPTANCE = 0.3, 0.4, 0.5
 _ADAPTATION = 0.4  # the change in a log step size, for each unit of acceptance off its target
 _FAR_BEHIND = 12.0  # in h, beyond r: no chain in equilibrium falls this far below another
-_TOLERANCES = np.array([1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5])
+_TOLERANCES = np.array([3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5])
 _EFFORT_OF_AN_ITERATION = 3  # over that of one gradient
 
 
