@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.optimize import minimize
-from scipy.stats import multivariate_normal
+from scipy.stats import multivariate_normal, norm
 
 import hlcore
 from hlcore import Model
@@ -81,6 +81,31 @@ def test_the_posterior_of_a_share_is_that_of_integration(values):
     assert fit.converged and fit.estimates["share_high"] == pytest.approx(mean, abs=0.01)
     sd = np.sqrt(np.average((grid - mean) ** 2, weights=weights))
     assert fit.std_errors["share_high"] == pytest.approx(sd, rel=0.12)
+
+
+@pytest.mark.slow
+def test_a_posterior_keeps_its_labels_where_the_prior_would_let_them_swap():
+    """A lift of -x from m + x, with the other share, is as likely as a lift of x from m."""
+    generator = np.random.default_rng(1)
+    values = generator.normal(5 + 2.5 * (np.arange(12) % 2), 1)[:, None]
+    model = two_levels().with_values({"sigma_y": 0.8, "tau_m": 0.6}).with_fixed("sigma_y", "tau_m")
+    model = model.with_priors(
+        {"m": "normal(6, 2)", "lift": "normal(0, 3)", "share_high": "beta(2, 2)"}
+    )
+    fit = hlcore.fit(model, read(values, model), "bayes", seed=1)
+
+    m, lift, share = np.meshgrid(
+        np.linspace(2, 9, 71), np.arange(0.05, 8, 0.1), np.arange(0.01, 1, 0.02), indexing="ij"
+    )
+    weights = norm.pdf(m, 6, 2) * norm.pdf(lift, 0, 3) * share * (1 - share)
+    for value in values.ravel():
+        weights *= share * norm.pdf(value, m + lift) + (1 - share) * norm.pdf(value, m)
+    assert fit.converged
+    for name, grid in {"m": m, "lift": lift, "share_high": share}.items():
+        mean = np.average(grid, weights=weights)
+        sd = np.sqrt(np.average((grid - mean) ** 2, weights=weights))
+        assert abs(fit.estimates[name] - mean) < 0.2 * sd
+        assert fit.std_errors[name] == pytest.approx(sd, rel=0.15)
 
 
 def test_simulated_subjects_fall_into_exclusive_classes_by_their_shares():

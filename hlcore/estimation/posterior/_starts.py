@@ -12,6 +12,7 @@ from hlcore.estimation._start import move_into_region
 from hlcore.estimation._state import State
 from hlcore.estimation.posterior._density import JointDensity, Point, guide_of
 from hlcore.estimation.posterior._hamiltonian import Metric
+from hlcore.estimation.posterior._labels import Labels
 from hlcore.estimation.posterior._population import Population
 from hlcore.estimation.posterior._sampler import PosteriorSampler
 from hlcore.estimation.sampling._chains import loosest_tolerance
@@ -31,6 +32,8 @@ def started(
     problem, tuning = population.problem, population.problem.tuning.posterior
     rivals = [k for k in others if k is not rough and k.height > rough.height - tuning.rivalry]
     rivals.sort(key=lambda k: -squared((k.position.theta - rough.position.theta) / problem.size))
+    if problem.model.classes:  # another optimum may be this one with its labels swapped
+        rivals = []
     optima = [rough, *rivals[: tuning.chains - 1]]  # the furthest, as many are the same optimum
     centres, states = zip(*(_settled(population, each) for each in optima), strict=True)
     best = states[0]
@@ -46,7 +49,8 @@ def started(
     centre = centre[np.arange(tuning.chains) % len(centre)]
     shifts = metric.velocity(generator.standard_normal(centre.shape))
     shifts[:, : density.p] *= tuning.start_spread
-    return PosteriorSampler(density, _near(density, centre, shifts), metric, generator)
+    labels = Labels(problem, best.locals[0]) if problem.model.classes else None
+    return PosteriorSampler(density, _near(density, centre, shifts), metric, generator, labels)
 
 
 def _settled(population: Population, optimum: Optimum) -> tuple[Array, State]:

@@ -41,6 +41,7 @@ class Window:
         tuning = self.sampler.tuning
         excess = np.mean(self.acceptances) - tuning.acceptance
         self.sampler.step_size *= np.exp(tuning.step_gain * excess)
+        self.sampler.is_slow = True
         _reshape(self)
 
 
