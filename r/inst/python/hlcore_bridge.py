@@ -14,7 +14,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-import hlcore
+# R's working folder comes first on the path, and a checkout in it would hide the installed package.
+_whole_path, sys.path = sys.path, [folder for folder in sys.path if folder]
+try:
+    import hlcore
+finally:
+    sys.path = _whole_path
 
 _LARGEST_WHOLE = 2**53  # that a double holds exactly
 _LARGEST_R_INTEGER = 2**31 - 1
