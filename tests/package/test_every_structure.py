@@ -41,9 +41,10 @@ def model_with(kind):
 
 @functools.cache
 def fit_with(kind, method="laplace"):
-    return hlcore.fit(
-        model_with(kind), hlcore.simulate(model_with(kind), DESIGN, seed=1), method, seed=1
-    )
+    model = model_with(kind)
+    if method == "bayes" and kind != "occasions":  # or one wide population, with no class, is a second peak
+        model = model.with_priors({"tau_k": "lognormal(-1.4, 0.2)"})
+    return hlcore.fit(model, hlcore.simulate(model, DESIGN, seed=1), method, seed=1)
 
 
 @pytest.mark.parametrize("method", ["hlik", "laplace", "saem", "bayes"])
@@ -51,12 +52,6 @@ def test_after_every_method(kind, method, tmp_path):
     if method == "hlik" and kind != "occasions":
         with pytest.raises(hlcore.InputError, match="classes"):
             fit_with(kind, method)
-        return
-    if method == "bayes" and kind != "occasions":  # its chains mix too slowly here, and say so
-        rushed = hlcore.fit(
-            model_with(kind), fit_with(kind).data, method, seed=1, max_iterations=40
-        )
-        assert not rushed.converged
         return
     fit, truth = fit_with(kind, method), model_with(kind).values
     assert fit.converged

@@ -16,6 +16,7 @@ With g the gradient of l, and a bar for the log density's gradient by each quant
 where P is symmetric, with the lower triangle of -((y + z) z̄' + z̄ y' + I) (Murray, 2016).
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -60,7 +61,7 @@ class JointDensity:
     def place(self, position: Array) -> tuple[Values, Placed]:
         problem, values = self.problem, self.population.at(position[:, : self.p])
         z = position[:, self.p :].reshape(len(position), problem.n, problem.r)
-        return values, self.guide.place(values.theta, problem.loading(values.factor), z)
+        return values, self._placed(values.theta, problem.loading(values.factor), z)
 
     def position_of(self, coordinates: Array, u: Array) -> Array:
         """With u [subjects, chains, r]."""
@@ -68,15 +69,26 @@ class JointDensity:
         position[:, self.p :] = self.place(position)[1].z_of(u).reshape(len(coordinates), -1)
         return position
 
+    def same_as(self, point: Point, other: "JointDensity") -> Point:
+        """The point with the population values and effects that `point` has under `other`."""
+        return self(self.position_of(point.position[:, : self.p], other.place(point.position)[1].u))
+
     def __call__(self, position: Array) -> Point:
-        problem, (values, placed) = self.problem, self.place(position)
-        subjects = np.repeat(problem.kernel.subjects, len(position))
-        batch = problem.kernel.score(
-            placed.locals, problem.measured, subjects, rtol=problem.search_rtol
-        )
+        values, placed = self.place(position)
+        return self.point(position, values, placed, *self._answers(placed.locals))
+
+    def _placed(self, theta: Array, loading: Array, z: Array) -> Placed:
+        return self.guide.place(theta, loading, z)
+
+    def _pulled_back(self, placed: Placed, by_locals: Array) -> Sequence[Array]:
+        return self.guide.pull_back(placed, by_locals)
+
+    def _answers(self, locals: Array) -> Sequence[Array]:
+        problem, shape = self.problem, locals.shape[:2]
+        subjects = np.repeat(problem.kernel.subjects, shape[1])
+        batch = problem.kernel.score(locals, problem.measured, subjects, rtol=problem.search_rtol)
         answers = batch.loglik, batch.gradient, batch.information
-        by_subject = (k.reshape(problem.n, len(position), *k.shape[1:]) for k in answers)
-        return self.point(position, values, placed, *by_subject)
+        return [k.reshape(*shape, *k.shape[1:]) for k in answers]
 
     def point(
         self,
@@ -88,7 +100,7 @@ class JointDensity:
         information: Array,
     ) -> Point:
         """From the kernel's answers [subjects, chains, ...]."""
-        by_theta, by_loading, by_z = self.guide.pull_back(placed, by_locals)
+        by_theta, by_loading, by_z = self._pulled_back(placed, by_locals)
         by_factor = by_loading[:, self.problem.random_locals]
         gradient = np.hstack(
             [self.population.gradient(values, by_theta, by_factor), by_z.reshape(len(position), -1)]

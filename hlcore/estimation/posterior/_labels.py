@@ -11,6 +11,15 @@ from hlcore._arrays import Array
 from hlcore.estimation._problem import Problem
 
 
+def class_chances(problem: Problem, locals: Array) -> Array:
+    """[subjects, chains, classes], from `locals` [subjects, chains, locals]."""
+    subjects = np.repeat(problem.kernel.subjects, locals.shape[1])
+    batch = problem.kernel.score(
+        locals, problem.measured, subjects, order=0, rtol=problem.search_rtol
+    )
+    return batch.class_weights.reshape(*locals.shape[:2], -1)
+
+
 class Labels:
     def __init__(self, problem: Problem, locals: Array) -> None:
         """`locals` [subjects, locals] are those of the start."""
@@ -24,10 +33,5 @@ class Labels:
 
     def _leads(self, locals: Array) -> Array:
         """d, as [subjects, chains, classes, classes]."""
-        problem = self._problem
-        subjects = np.repeat(problem.kernel.subjects, locals.shape[1])
-        batch = problem.kernel.score(
-            locals, problem.measured, subjects, order=0, rtol=problem.search_rtol
-        )
-        chances = batch.class_weights.reshape(*locals.shape[:2], -1)
+        chances = class_chances(self._problem, locals)
         return chances[..., :, None] - chances[..., None, :]

@@ -9,9 +9,10 @@ import numpy as np
 
 from hlcore._arrays import Array, applied
 from hlcore.estimation._problem import Problem
-from hlcore.estimation.posterior._density import JointDensity, Point
+from hlcore.estimation.posterior._density import JointDensity, Point, guide_of
+from hlcore.estimation.posterior._given_classes import GivenClasses
 from hlcore.estimation.posterior._hamiltonian import Metric, Outcome, hamiltonian_step
-from hlcore.estimation.posterior._labels import Labels
+from hlcore.estimation.posterior._labels import Labels, class_chances
 from hlcore.estimation.posterior._population import Values
 from hlcore.estimation.sampling._chains import Chains
 from hlcore.estimation.sampling._target import Target
@@ -57,13 +58,23 @@ class PosteriorSampler:
         length = self.path_length * generator.uniform(0.5, 1.5)
         steps = min(math.ceil(length / self.step_size), tuning.most_steps)
         size = self.step_size * generator.uniform(*tuning.jitter, (len(self.point.position), 1))
-        point, outcome = hamiltonian_step(
-            self.density, self.point, self.metric, size, steps, generator
-        )
+        density, start = self._with_classes_drawn()
+        point, outcome = hamiltonian_step(density, start, self.metric, size, steps, generator)
+        if density is not self.density:
+            point = self.density.same_as(point, density)
         self._go_to(point, *self.density.place(point.position))
         if self.subjects is not None:
             self._move_subjects(self.subjects)
         return outcome
+
+    def _with_classes_drawn(self) -> tuple[JointDensity, Point]:
+        if self.subjects is None or (leaps := self.subjects.class_leaps) is None:
+            return self.density, self.point
+        bounds = class_chances(self.problem, self.placed.locals).cumsum(axis=-1)[..., :-1]
+        classes = (self.generator.random((*bounds.shape[:2], 1)) > bounds).sum(axis=-1)
+        guides = [guide_of(self.problem, *(k.mean(axis=1) for k in at)) for at in leaps.at_anchors]
+        density = GivenClasses(self.density, guides, classes)
+        return density, density.same_as(self.point, self.density)
 
     def _go_to(self, point: Point, values: Values, placed: Placed) -> None:
         """A chain stays where it is if the move would swap its classes' labels."""

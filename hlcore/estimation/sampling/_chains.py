@@ -38,7 +38,7 @@ class Chains:
         self._walk_size, self._langevin_size = np.full(n, 2 / np.sqrt(r)), np.full(n, 0.5)
         self._coordinate_size, self._next_coordinate = np.full((n, r), 2.0), 0
         self.far_behind, self.effort = _FAR_BEHIND + r, 0.0
-        self._leaps = ClassLeaps(target, u) if target.problem.model.classes else None
+        self.class_leaps = ClassLeaps(target, u) if target.problem.model.classes else None
         self.differentiate()
 
     @property
@@ -86,7 +86,7 @@ class Chains:
         self._metropolis(u, 0.5 * (squared(u) - squared(self.u)))
 
     def leap_between_classes(self) -> None:
-        if (leaps := self._leaps) is not None:
+        if (leaps := self.class_leaps) is not None:
             leaps.shape(self.target, self.adapts)
             u = leaps.draw(self.generator)
             self._metropolis(u, leaps.log_density(self.u) - leaps.log_density(u))

@@ -27,13 +27,14 @@ class ClassLeaps:
 
     def shape(self, target: Target, adapts: bool) -> None:
         """Fits the proposal to these population values."""
-        normals, heights = [], []
+        normals, heights, tangents = [], [], []
         for position, anchor in enumerate(self._anchors):
             own = copy.copy(target)
             own.problem = target.problem.of_class(position)
             at = own.score(anchor, order=1)
             normals.append(local_normals(at.information, target.loading, at.gradient, anchor))
             heights.append(at.loglik - 0.5 * squared(anchor))
+            tangents.append((target.locals(anchor), at.gradient, at.information))
         root, spread, log_det, step = (np.nan_to_num(k) for k in zip(*normals, strict=True))
         self._centre, self._log_det = self._anchors + step, log_det
         self._root, self._spread = root / _WIDENING, spread * _WIDENING
@@ -42,6 +43,7 @@ class ClassLeaps:
         chance = np.exp(mass - np.logaddexp.reduce(mass, axis=0)) + _LEAST_CHANCE
         self._chance = chance / chance.sum(axis=0)
         if adapts:  # with steps of at most an SD, and shorter ones after a fall
+            self.at_anchors = tangents  # by class: the locals, their gradient and information
             has_fallen, self._heights = np.array(heights) < self._heights - 1, np.array(heights)
             self._reach = np.minimum(self._reach * np.where(has_fallen, 0.5, 1.5), 1)
             longest = np.maximum(np.abs(step).max(axis=-1), 1)
