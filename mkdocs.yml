@@ -27,10 +27,14 @@ nav:
   - Contents: index.md
   - First steps:
       - install.md
+      - r.md
       - tutorial.md
+      - paper.md
+  - Questions:
       - real-trial.md
       - shedding.md
-      - paper.md
+      - sample-size.md
+      - drug-and-virus.md
       - choosing-a-method.md
   - Models and data:
       - model-file.md
@@ -38,7 +42,6 @@ nav:
       - structure.md
       - data.md
       - monolix.md
-      - drug-and-virus.md
   - Analysis:
       - methods.md
       - posteriors.md

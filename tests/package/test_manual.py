@@ -43,8 +43,15 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
 
 
 def test_the_manual_lists_every_public_name_and_every_page():
-    api, readme = (
-        (ROOT / name).read_text(encoding="utf-8") for name in ("docs/api.md", "README.md")
+    api, contents = (
+        (ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("api.md", "index.md")
     )
     assert [name for name in hlcore.__all__ if not re.search(rf"`{name}\b", api)] == []
-    assert [page.name for page in PAGES[1:] if page.name not in readme] == []
+    assert [page.name for page in PAGES[1:] if page.name not in contents] == ["index.md"]
+
+
+def test_every_file_that_states_the_version_agrees():
+    for name in ("CITATION.cff", "r/DESCRIPTION"):
+        if (ROOT / name).exists():  # an sdist has no R package
+            text = (ROOT / name).read_text(encoding="utf-8")
+            assert f"\nversion: {hlcore.__version__}\n" in text.lower()
