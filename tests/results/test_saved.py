@@ -197,3 +197,14 @@ def test_a_fit_of_format_2_opens_whole():
     assert fit.draws().mean().tolist() == pytest.approx(recorded["mean_draws"], 1e-12)
     assert hlcore.read_model(KEPT / "model-release-0.2.toml") == fit.model
     assert np.isfinite(hlcore.profile_intervals(fit, "k").to_numpy()).all()
+
+
+def test_a_posterior_of_format_3_opens_whole():
+    """It has occasions, a class, Student errors, a prior and an endpoint."""
+    fit = hlcore.load(KEPT / "fit-format-3-posterior.hlfit")
+    recorded = json.loads((KEPT / "fit-format-3-posterior.json").read_text())
+    assert fit.to_dict().items() >= recorded["fit"].items()
+    assert fit.posterior().iloc[-1].to_dict() == recorded["last_draw"]
+    assert fit.predictions()["individual"].tolist() == pytest.approx(recorded["individual"], 1e-5)
+    assert fit.classes()["slow"].tolist() == pytest.approx(recorded["classes"], abs=1e-4)
+    assert hlcore.read_model(KEPT / "model-release-0.3.toml") == fit.model
