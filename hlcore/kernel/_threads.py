@@ -1,9 +1,10 @@
-"""Work shared among threads that live for one call, so that nothing is left behind at a fork."""
+"""Work shared among threads that end with the user's call, so that none is left at a fork."""
 
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import TypeAlias, TypeVar
 
 from hlcore import _checks as check
@@ -11,6 +12,8 @@ from hlcore import _checks as check
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 Poll: TypeAlias = Callable[[], None]  # raises when the work is no longer wanted
+
+_own = threading.local()
 
 
 def never_stop() -> None:
@@ -26,6 +29,21 @@ def thread_count(requested: int | None) -> int:
     count = joblib.cpu_count()
     cap = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
     return min(count, int(cap)) if cap.isdecimal() and int(cap) > 0 else count
+
+
+@contextmanager
+def helpers_kept(threads: int) -> Iterator[ThreadPoolExecutor]:
+    """All that this thread shares out meanwhile goes to one pool. To start a thread takes as long
+    as dozens of solves, and a fit shares out thousands of small batches."""
+    if getattr(_own, "process", None) == os.getpid():  # a forked child inherits no threads
+        yield _own.pool
+        return
+    with ThreadPoolExecutor(threads) as pool:
+        _own.process, _own.pool = os.getpid(), pool
+        try:
+            yield pool
+        finally:
+            _own.process = _own.pool = None
 
 
 def map_in_threads(
@@ -58,12 +76,13 @@ def map_in_threads(
         except BaseException as error:
             errors.append(error)
 
-    with ThreadPoolExecutor(helpers) as pool:
+    with helpers_kept(threads) as pool:
         try:
             futures = [pool.submit(drain) for _ in range(helpers)]
             drain()
             for future in futures:
-                future.result()
+                if not future.cancel():
+                    future.result()
         except BaseException as error:
             errors.append(error)
     if errors:

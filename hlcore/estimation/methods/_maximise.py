@@ -19,6 +19,7 @@ from hlcore.estimation.methods._approximation import doubts_of_approximation
 from hlcore.estimation.methods._membership import empty_class
 from hlcore.estimation.methods._search import Search
 from hlcore.estimation.methods._settings import Settings
+from hlcore.kernel._threads import helpers_kept
 
 
 def maximise(
@@ -32,7 +33,7 @@ def maximise(
     """Without `explores` there is no default search, as for a replica that starts at its truth."""
     estimator, search = settings.estimator, Search(problem, settings, seed, callback)
     problem.prior = estimator.penalty_for(problem)
-    with _within_floating_point():
+    with _within_floating_point(), helpers_kept(problem.kernel.threads):
         search.from_given_start()
         search.from_random_starts()
         is_default = settings.starts == 1 and settings.max_iterations is None
