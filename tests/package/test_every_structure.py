@@ -42,7 +42,8 @@ def model_with(kind):
 @functools.cache
 def fit_with(kind, method="laplace"):
     model = model_with(kind)
-    if method == "bayes" and kind != "occasions":  # or one wide population, with no class, is a second peak
+    if method == "bayes" and kind != "occasions":
+        # Otherwise one wide population, with no class, is a second peak.
         model = model.with_priors({"tau_k": "lognormal(-1.4, 0.2)"})
     return hlcore.fit(model, hlcore.simulate(model, DESIGN, seed=1), method, seed=1)
 
