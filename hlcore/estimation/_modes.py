@@ -106,7 +106,7 @@ def remote_modes(state: State, generator: np.random.Generator) -> Array:
     Wide starts find its region, and hops from the best so far go on for as long as they gain."""
     tuning, u, z = state.problem.tuning.modes, state.u[0].copy(), misfit_z(state)
     worst = np.argsort(-np.nan_to_num(z))[: tuning.worst_subjects]
-    worst, count = worst[z[worst] > tuning.remote_z], tuning.remote_starts
+    worst, count = worst[z[worst] > tuning.suspicious_z], tuning.remote_starts
     problem = state.problem.on(
         state.problem.kernel.impatient(_REMOTE_STEPS), state.problem.measured
     )

@@ -40,10 +40,9 @@ class ModeTuning:
     suspicious_z: float = 3.5  # one subject in 4,000 gets there by chance
     suspicious_gap: float = 1 / 3  # between the Hessian and the information, relative to the latter
     restart_distance: float = 2.0  # in SDs of the random effect, which spans the likely values
-    # A mode ten SDs out draws few starts, so the worst-fitted subjects get many wide ones, in SDs,
+    # A mode ten SDs out draws few starts, so the worst-fitted suspects get many wide ones, in SDs,
     # and then hops around the best of those.
     worst_subjects: int = 6
-    remote_z: float = 6.0  # a misfit that chance never gives
     remote_starts: int = 128
     remote_spread: float = 2.0
     hops: int = 48

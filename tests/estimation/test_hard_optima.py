@@ -105,6 +105,23 @@ def test_a_mode_six_sds_out_is_found_and_its_subject_named():
     assert [k.subjects for k in fit.cautions if k.code == "dominant_subject"] == [("P002",)]
 
 
+def test_a_long_lag_is_found_beyond_a_lesser_mode_that_fits_tolerably():
+    """A slow absorption explains the first value, but a lag 3.4 SDs out explains all the others."""
+    t, y = np.array([1.5, 3, 6, 9, 24]), np.array([0.6, 2.8, 13.8, 15, 15])
+    parameters = {"lag": {"value": 0.8, "tau": 0.35}, "ka": {"value": 1.5, "tau": 1.1}}
+    rise = "15 * (1 - exp(-ka * max(t - lag, 0)))"
+    model = written(None, rise, parameters, sigma=0.15, proportional=0.08, combine="sum")
+    data = hlcore.read_data(pd.DataFrame({"id": 1, "time": t, "y": y}), model)
+    u, width = np.linspace(-6, 6, 601, retstep=True)
+    lag, ka = 0.8 * np.exp(0.35 * u)[:, None, None], 1.5 * np.exp(1.1 * u)[:, None]
+    mean = 15 * (1 - np.exp(-ka * np.maximum(t - lag, 0)))
+    density = stats.norm.pdf(y, mean, 0.15 + 0.08 * mean).prod(axis=2)
+    exact = np.log(stats.norm.pdf(u) @ density @ stats.norm.pdf(u) * width**2)
+    for seed in (1, 2, 3):
+        found = hlcore.evaluate(model, data, "saem", seed=seed).loglik
+        assert found == pytest.approx(exact, abs=0.5)
+
+
 def test_a_singular_peak_has_no_mass():
     state = objective_of(
         held_at(line(), hlcore.simulate(line(), one_arm(2, range(4)), seed=1))
