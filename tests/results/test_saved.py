@@ -203,7 +203,10 @@ def test_a_posterior_of_format_3_opens_whole():
     """It has occasions, a class, Student errors, a prior and an endpoint."""
     fit = hlcore.load(KEPT / "fit-format-3-posterior.hlfit")
     recorded = json.loads((KEPT / "fit-format-3-posterior.json").read_text())
-    assert fit.to_dict().items() >= recorded["fit"].items()
+    found, expected = (pd.json_normalize(k).iloc[0] for k in (fit.to_dict(), recorded["fit"]))
+    # Summaries are computed on opening, and SciPy 1.11 has a prior's t quantiles to 8 digits only.
+    for key, value in expected.items():
+        assert found[key] == (pytest.approx(value, 1e-8) if isinstance(value, float) else value)
     assert fit.posterior().iloc[-1].to_dict() == recorded["last_draw"]
     assert fit.predictions()["individual"].tolist() == pytest.approx(recorded["individual"], 1e-5)
     assert fit.classes()["slow"].tolist() == pytest.approx(recorded["classes"], abs=1e-4)
