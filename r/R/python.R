@@ -7,6 +7,7 @@ hl_setup <- function(source, python = NULL) {
     refuse("Give the source of the Python package: its folder, a wheel or a git URL.")
   }
   if (file.exists(source)) source <- normalizePath(source)
+  let_python_find_its_library()
   own <- own_python()
   if (!file.exists(own) || !is.null(python)) {
     run(suitable_python(python), c("-m", "venv", own_folder()))
@@ -16,6 +17,15 @@ hl_setup <- function(source, python = NULL) {
     message("Python is already running. Restart R to use what was installed.")
   }
   invisible(own)
+}
+
+# On Linux, R puts the system's folder of libraries first for every program that it starts. A Python
+# from pyenv then loads the system's libpython, and fails. The loader looks there last in any case.
+# The change has to stay, since a study starts its workers later.
+let_python_find_its_library <- function() {
+  folders <- strsplit(Sys.getenv("LD_LIBRARY_PATH"), ":", fixed = TRUE)[[1]]
+  is_system <- grepl("^(/usr)?/lib(64|/[^/]+-linux-gnu[^/]*)?/?$", folders)
+  if (any(is_system)) Sys.setenv(LD_LIBRARY_PATH = paste(folders[!is_system], collapse = ":"))
 }
 
 own_folder <- function() file.path(tools::R_user_dir("hlcore", "data"), "python")
@@ -49,6 +59,7 @@ run <- function(program, arguments) {
 # Python starts at first use, so that the user can still choose one after library(hlcore).
 bridge <- function() {
   if (is.null(session$bridge)) {
+    let_python_find_its_library()
     is_chosen <- reticulate::py_available() || nzchar(Sys.getenv("RETICULATE_PYTHON"))
     if (!is_chosen && file.exists(own_python())) {
       reticulate::use_virtualenv(own_folder(), required = TRUE)
