@@ -12,6 +12,7 @@ from support.trials import held_at
 
 import hlcore
 from hlcore import Dose, Model
+from hlcore.estimation._modes import misfit_z, remote_modes, restarted
 from hlcore.estimation._problem import Problem
 from hlcore.estimation.sampling import _maximum
 from hlcore.results._fit import objective_of
@@ -120,6 +121,30 @@ def test_a_long_lag_is_found_beyond_a_lesser_mode_that_fits_tolerably():
     for seed in (1, 2, 3):
         found = hlcore.evaluate(model, data, "saem", seed=seed).loglik
         assert found == pytest.approx(exact, abs=0.5)
+
+
+def test_a_remote_mode_is_found_among_many_subjects_that_fit_well():
+    """Only a few subjects get the wide starts, so they must be the worst."""
+    bump = "40 * exp(-(a - 6)^2)"
+    model = written(None, bump, {"a": {"value": 0.0, "link": "identity", "tau": 1.0}}, sigma=1.0)
+    rows = pd.DataFrame({"id": range(20), "time": 0, "y": [0.5] * 19 + [40.0]})
+    state = objective_of(held_at(model, hlcore.read_data(rows, model))).state()
+    state = restarted(state, np.arange(20), np.zeros((1, 1, 1)))  # all at the mode near 0
+    found = remote_modes(state, np.random.default_rng(1))[:, 0]
+    assert found == pytest.approx([0] * 19 + [6], abs=0.3)
+
+
+def test_the_misfit_of_a_linear_subject_is_the_deviate_of_its_chi_square():
+    """At its mode, the squares of residuals and of u add up to its Mahalanobis distance."""
+    data = hlcore.simulate(line(), one_arm(30, range(6)), seed=1)
+    loading = np.column_stack([np.ones(6), 0.5 * np.arange(6)])
+    gaps = data.value.reshape(30, 6) - (3 - np.arange(6))
+    weighted = gaps @ np.linalg.inv(loading @ loading.T + 0.4**2 * np.eye(6))
+    of_all = stats.chi2.cdf((weighted * gaps).sum(axis=1), 6)
+    of_effects = stats.chi2.cdf(((weighted @ loading) ** 2).sum(axis=1), 2)
+    expected = stats.norm.ppf(np.maximum(of_all, of_effects))
+    found = misfit_z(objective_of(held_at(line(), data)).state())
+    assert found == pytest.approx(expected, abs=0.1)  # the cube root is an approximation
 
 
 def test_a_singular_peak_has_no_mass():
