@@ -35,13 +35,12 @@ int hl_lanes(hl_instruction_set instruction_set)
     return instruction_set == HL_BASELINE ? HL_BASELINE_LANES : 0;
 }
 
-hl_outcome hl_run(const hl_model *model, const hl_trial *trial, const hl_settings *settings,
-                  const hl_jobs *jobs, int64_t begin, int64_t end)
+hl_runner *hl_runner_for(hl_instruction_set instruction_set)
 {
-    hl_runner *runner = hl_run_baseline;
 #if HL_HAS_X86_VECTORS
-    if (settings->instruction_set == HL_AVX2) runner = hl_run_avx2;
-    if (settings->instruction_set == HL_AVX512) runner = hl_run_avx512;
+    if (instruction_set == HL_AVX2) return hl_run_avx2;
+    if (instruction_set == HL_AVX512) return hl_run_avx512;
 #endif
-    return runner(model, trial, settings, jobs, begin, end);
+    (void)instruction_set;
+    return hl_run_baseline;
 }

@@ -8,7 +8,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "hlcore.h"
+#include "crew.h"
 
 /* HL_SCALAR builds the path that compilers without vector types take, such as MSVC. */
 #if (defined(__GNUC__) || defined(__clang__)) && !defined(HL_SCALAR)
@@ -32,9 +32,6 @@
 #else
 #define HL_HAS_X86_VECTORS 0
 #endif
-
-typedef hl_outcome hl_runner(const hl_model *, const hl_trial *, const hl_settings *,
-                             const hl_jobs *, int64_t, int64_t);
 
 hl_runner hl_run_baseline, hl_run_avx2, hl_run_avx512;
 

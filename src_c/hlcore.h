@@ -257,6 +257,7 @@ typedef struct {
  * beside their status, but keep the predictions and states from before the failure.
  * Below, k is `n_free` and m is `n_directions` with derivatives, else 0. */
 typedef struct {
+    int64_t count;
     const int32_t *subject, *replica;
     const double *locals; /* [jobs][n_locals] */
     int with_derivatives;
@@ -286,9 +287,20 @@ typedef struct {
 /* How many jobs are solved at once, or 0 if this machine lacks the instruction set. */
 int hl_lanes(hl_instruction_set instruction_set);
 
-/* Runs the jobs from `begin` up to `end`. Calls on disjoint ranges may run at the same time. */
+/* The helpers of one calling thread: see crew.h. For each, the caller takes a ticket by hl_enlist
+ * and has a thread call hl_serve. That returns after a short idle spell, or on hl_dismiss. */
+typedef struct hl_crew hl_crew;
+
+hl_crew *hl_new_crew(void);
+void hl_free_crew(hl_crew *crew);
+int64_t hl_enlist(hl_crew *crew);
+int64_t hl_enlisted(hl_crew *crew);
+void hl_serve(hl_crew *crew, int64_t ticket);
+void hl_dismiss(hl_crew *crew);
+
+/* Runs the jobs. `crew` may be NULL. Which thread takes a job changes no bit of its answer. */
 hl_outcome hl_run(const hl_model *model, const hl_trial *trial, const hl_settings *settings,
-                  const hl_jobs *jobs, int64_t begin, int64_t end);
+                  const hl_jobs *jobs, hl_crew *crew);
 
 /* One Newton system with the shape of an arrow. A job's free locals are design * theta +
  * loading * u, where each of the q coefficients in theta moves a single local and u is N(0, I). */

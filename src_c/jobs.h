@@ -1,4 +1,4 @@
-/* Runs a range of jobs, a block at a time. The including file defines LANES and RUN_JOBS. */
+/* Runs the jobs that a thread claims, a block at a time. The including file defines LANES and RUN_JOBS. */
 #ifndef HL_JOBS_H
 #define HL_JOBS_H
 
@@ -111,17 +111,18 @@ static void run_block(block *b, int64_t first, int64_t end)
 }
 
 hl_outcome RUN_JOBS(const hl_model *model, const hl_trial *trial, const hl_settings *settings,
-                    const hl_jobs *jobs, int64_t begin, int64_t end)
+                    const hl_jobs *jobs, hl_crew *crew)
 {
-    int64_t most_observations = 0;
-    for (int64_t job = begin; job < end; job++) {
+    int64_t most_observations = 0, begin, end;
+    for (int64_t job = 0; job < jobs->count; job++) {
         int64_t count = observations_of(trial, jobs->subject[job]);
         if (count > most_observations) most_observations = count;
     }
     block b = {.model = model, .trial = trial, .settings = settings, .jobs = jobs};
     b.outcome = open_block(&b, (size_t)most_observations);
-    for (int64_t first = begin; first < end && b.outcome == HL_DONE; first += LANES)
-        run_block(&b, first, end);
+    while (b.outcome == HL_DONE && hl_claim(crew, LANES, &begin, &end))
+        for (int64_t first = begin; first < end && b.outcome == HL_DONE; first += LANES)
+            run_block(&b, first, end);
     close_block(&b);
     return b.outcome;
 }

@@ -12,6 +12,12 @@ ENUMERATIONS: dict[str, bytes]
 
 def lanes(instruction_set: int) -> int: ...
 
+class Crew:
+    def __len__(self) -> int: ...
+    def enlist(self) -> int: ...
+    def serve(self, ticket: int) -> None: ...
+    def dismiss(self) -> None: ...
+
 class Engine:
     def __init__(self, tape: Tape, layout: Layout, schedule: Schedule) -> None: ...
     def run(
@@ -19,9 +25,8 @@ class Engine:
         batch: Batch,
         options: tuple[int, int, float, float, float, int],
         routines: Array,
-        begin: int,
-        end: int,
         poll: Callable[[], None],
+        helpers: Crew | None = None,
     ) -> None: ...
 
 def eliminate(

@@ -71,6 +71,31 @@ def lanes(int instruction_set):
     return c.hl_lanes(instruction_set)
 
 
+cdef class Crew:
+    cdef c.hl_crew *crew
+
+    def __cinit__(self):
+        self.crew = c.hl_new_crew()
+        if self.crew == NULL:
+            raise MemoryError
+
+    def __dealloc__(self):
+        c.hl_free_crew(self.crew)
+
+    def __len__(self):
+        return c.hl_enlisted(self.crew)
+
+    def enlist(self):
+        return c.hl_enlist(self.crew)
+
+    def serve(self, int64_t ticket):
+        with nogil:
+            c.hl_serve(self.crew, ticket)
+
+    def dismiss(self):
+        c.hl_dismiss(self.crew)
+
+
 cdef class Engine:
     """A compiled model and a schedule. It never changes, so threads can share it."""
     cdef c.hl_model model
@@ -122,8 +147,8 @@ cdef class Engine:
         self.trial.n_observations = len(schedule.output)
         self.trial.output = ints(schedule.output)
 
-    def run(self, batch, options, routines, int64_t begin, int64_t end, poll):
-        """Fill the outputs of `batch` for its jobs from `begin` up to `end`."""
+    def run(self, batch, options, routines, poll, Crew helpers=None):
+        """Fill the outputs of `batch`."""
         cdef Watch watch = Watch()
         watch.poll = poll
         cdef c.hl_settings settings
@@ -140,6 +165,7 @@ cdef class Engine:
             trial.far_end = doubles(batch.measured.far_end)
 
         cdef c.hl_jobs jobs
+        jobs.count = len(batch.subject)
         jobs.subject = ints(batch.subject)
         jobs.replica = ints(batch.replica)
         jobs.locals = doubles(batch.locals)
@@ -162,9 +188,10 @@ cdef class Engine:
         jobs.records = doubles(batch.records)
         jobs.rows_per_state = batch.rows_per_state
 
+        cdef c.hl_crew *crew = NULL if helpers is None else helpers.crew
         cdef c.hl_outcome outcome
         with nogil:
-            outcome = c.hl_run(&self.model, &trial, &settings, &jobs, begin, end)
+            outcome = c.hl_run(&self.model, &trial, &settings, &jobs, crew)
         if outcome == c.HL_INTERRUPTED:
             raise watch.error
         if outcome == c.HL_OUT_OF_MEMORY:

@@ -66,7 +66,11 @@ cdef extern from "hlcore.h" nogil:
         int (*should_stop)(void *owner) noexcept nogil
         void *owner
 
+    ctypedef struct hl_crew:
+        pass
+
     ctypedef struct hl_jobs:
+        int64_t count
         const int32_t *subject
         const int32_t *replica
         const double *locals
@@ -172,8 +176,14 @@ cdef extern from "hlcore.h" nogil:
     const char *hl_action_members()
 
     int hl_lanes(hl_instruction_set instruction_set)
+    hl_crew *hl_new_crew()
+    void hl_free_crew(hl_crew *crew)
+    int64_t hl_enlist(hl_crew *crew)
+    int64_t hl_enlisted(hl_crew *crew)
+    void hl_serve(hl_crew *crew, int64_t ticket)
+    void hl_dismiss(hl_crew *crew)
     hl_outcome hl_run(const hl_model *model, const hl_trial *trial, const hl_settings *settings,
-                      const hl_jobs *jobs, int64_t begin, int64_t end)
+                      const hl_jobs *jobs, hl_crew *crew)
     hl_outcome hl_eliminate(const hl_arrow *arrow)
     void hl_local_normals(const hl_normals *normals)
     void hl_place(const hl_transport *transport)

@@ -23,7 +23,7 @@ from hlcore.kernel._layout import Local, build_layout, coefficient_values, rando
 from hlcore.kernel._mixture import Mixture
 from hlcore.kernel._schedule import build_schedule
 from hlcore.kernel._solver import Solver, instruction_set_code
-from hlcore.kernel._threads import Poll, map_in_threads, never_stop
+from hlcore.kernel._threads import Poll, helpers_kept, never_stop
 from hlcore.kernel._timeline import build_timeline
 from hlcore.kernel.equations._codes import (
     INSTRUCTION_SETS,
@@ -38,8 +38,7 @@ from hlcore.model._model import Model, compiled
 from hlcore.model._observation_model import Measured
 from hlcore.model._system import System
 
-_SECONDS_PER_SHARE = 3e-4  # less work than this does not repay handing it to a thread
-_SHARES_PER_THREAD = 16
+_SECONDS_PER_THREAD = 3e-4  # less work than this does not repay waking one
 _WIDEST_BLOCK = 8
 _MOST_NUMBERS = 1e9  # in one call's answer, which is 8 GB
 _CALL_EFFORT, _ENTRY_EFFORT = 400.0, 0.02
@@ -280,20 +279,16 @@ class Kernel:
             solver.max_steps,
         )
         routines = self._routines(batch.with_derivatives)
-        if self.threads == 1 or count <= _WIDEST_BLOCK:
-            engine.run(batch, options, routines, 0, count, self.poll)
+        if self.threads == 1:
+            engine.run(batch, options, routines, self.poll)
             return batch
 
-        # How the jobs are shared out depends on the clock, but no job's result does.
-        worthwhile = int(count * solves * self._seconds_per_solve / _SECONDS_PER_SHARE)
-        shares = min(worthwhile, _SHARES_PER_THREAD * self.threads) if worthwhile > 1 else 1
-        size = -(-count // (shares * _WIDEST_BLOCK)) * _WIDEST_BLOCK
-
-        def run_share(begin: int, poll: Poll) -> float:
-            started = time.perf_counter()
-            engine.run(batch, options, routines, begin, min(begin + size, count), poll)
-            return time.perf_counter() - started
-
-        seconds = map_in_threads(run_share, range(0, count, size), self.threads, self.poll)
-        self._seconds_per_solve = sum(seconds) / (count * solves)
+        # How many threads take part depends on the clock, but no job's result does.
+        worthwhile = int(count * solves * self._seconds_per_solve / _SECONDS_PER_THREAD)
+        with helpers_kept(self.threads) as helpers:
+            crew = helpers.crew_of(min(worthwhile, self.threads) - 1)
+            threads, started = 1 + len(crew), time.perf_counter()
+            engine.run(batch, options, routines, self.poll, crew)
+            seconds = threads * (time.perf_counter() - started)
+        self._seconds_per_solve = seconds / max(count * solves, _WIDEST_BLOCK * solves)
         return batch

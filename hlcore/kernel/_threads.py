@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from typing import TypeAlias, TypeVar
 
 from hlcore import _checks as check
+from hlcore.kernel import _core
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -31,19 +32,34 @@ def thread_count(requested: int | None) -> int:
     return min(count, int(cap)) if cap.isdecimal() and int(cap) > 0 else count
 
 
+class Helpers:
+    """A thread's pool. It serves the kernel's calls as a crew (src_c/crew.h), or else Python."""
+
+    def __init__(self, threads: int) -> None:
+        self.pool, self.crew, self.process = ThreadPoolExecutor(threads), _core.Crew(), os.getpid()
+
+    def crew_of(self, size: int) -> _core.Crew:
+        for _ in range(size - len(self.crew)):
+            self.pool.submit(self.crew.serve, self.crew.enlist())
+        return self.crew
+
+
 @contextmanager
-def helpers_kept(threads: int) -> Iterator[ThreadPoolExecutor]:
+def helpers_kept(threads: int) -> Iterator[Helpers]:
     """All that this thread shares out meanwhile goes to one pool. To start a thread takes as long
     as dozens of solves, and a fit shares out thousands of small batches."""
-    if getattr(_own, "process", None) == os.getpid():  # a forked child inherits no threads
-        yield _own.pool
+    helpers = getattr(_own, "helpers", None)
+    if helpers and helpers.process == os.getpid():  # a forked child inherits no threads
+        yield helpers
         return
-    with ThreadPoolExecutor(threads) as pool:
-        _own.process, _own.pool = os.getpid(), pool
+    helpers = Helpers(threads)
+    with helpers.pool:
         try:
-            yield pool
+            _own.helpers = helpers
+            yield helpers
         finally:
-            _own.process = _own.pool = None
+            _own.helpers = None
+            helpers.crew.dismiss()
 
 
 def map_in_threads(
@@ -76,9 +92,10 @@ def map_in_threads(
         except BaseException as error:
             errors.append(error)
 
-    with helpers_kept(threads) as pool:
+    with helpers_kept(threads) as kept:
         try:
-            futures = [pool.submit(drain) for _ in range(helpers)]
+            kept.crew.dismiss()
+            futures = [kept.pool.submit(drain) for _ in range(helpers)]
             drain()
             for future in futures:
                 if not future.cancel():

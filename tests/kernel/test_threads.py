@@ -35,8 +35,8 @@ def test_work_may_share_out_work_while_every_helper_is_busy():
 
 def test_a_call_does_not_wait_for_a_helper_that_never_began():
     released = threading.Event()
-    with helpers_kept(1) as pool:
-        busy = pool.submit(released.wait, 30)
+    with helpers_kept(1) as helpers:
+        busy = helpers.pool.submit(released.wait, 30)
         assert map_in_threads(lambda item, poll: -item, range(4), 2) == [0, -1, -2, -3]
         released.set()
     assert busy.result()  # False if its wait ran out first
