@@ -344,6 +344,39 @@ typedef struct {
 
 void hl_judge_step(const hl_trial_step *step);
 
+/* Raises Marquardt's factor where a step was poor, and else lowers it where it was good. */
+void hl_adapt_damping(int64_t count, const int8_t *poor, const int8_t *good, double *damping);
+
+/* Some jobs' random effects and locals, with the answers of hl_jobs. The last two may be NULL. */
+typedef struct {
+    double *u, *locals, *loglik, *misfit, *gradient, *information, *hessian, *information_slope;
+} hl_points;
+
+/* Subjects on their way to their modes. The jobs are every subject of every group, by group. */
+typedef struct {
+    int k, r, n_locals;
+    int64_t n_subjects;
+    double longest_step;      /* in a local that has a unit */
+    double noise;             /* of a log-likelihood, from the integrator */
+    const int8_t *has_unit;   /* [k] */
+    const double *loading;    /* [groups][k][r] */
+    const double *curvature;  /* [jobs][k][k]: the information or the Hessian of `now` */
+    const double *correction; /* the same shape, and added to that; or NULL */
+    hl_points now;
+    double *damping; /* [jobs] */
+
+    int64_t count;            /* of those that still climb, for which the rest have a row each */
+    int32_t *group, *subject;
+    hl_points trial;
+    double *least, *adequate; /* the h that a trial must beat, and the gain that eases damping */
+} hl_climb;
+
+/* Drops those whose decrement is within `target`, and gives the others a trial's u and locals. */
+hl_outcome hl_propose_modes(hl_climb *climb, double target);
+
+/* With the answers at the trials, moves those that gain and adapts the damping. */
+void hl_settle_modes(const hl_climb *climb);
+
 /* The normal around each of some points u, whose precision is C = I + A' K A. */
 typedef struct {
     int k, r;

@@ -1,6 +1,7 @@
 /* The arithmetic of a Marquardt step that repeats for each subject. */
 #include <math.h>
 
+#include "damping.h"
 #include "hlcore.h"
 
 static void judge_subject(const hl_trial_step *s, int64_t job)
@@ -32,4 +33,12 @@ static void judge_subject(const hl_trial_step *s, int64_t job)
 void hl_judge_step(const hl_trial_step *step)
 {
     for (int64_t job = 0; job < step->count; job++) judge_subject(step, job);
+}
+
+void hl_adapt_damping(int64_t count, const int8_t *poor, const int8_t *good, double *damping)
+{
+    for (int64_t job = 0; job < count; job++) {
+        if (poor[job]) damping[job] = more_damping(damping[job]);
+        else if (good[job]) damping[job] = less_damping(damping[job]);
+    }
 }

@@ -6,13 +6,9 @@ import numpy as np
 
 from hlcore._arrays import Array, applied
 from hlcore.estimation._state import State
-from hlcore.kernel._arrow import judge_step, solve_definite
+from hlcore.kernel._arrow import adapted_damping, judge_step, solve_definite
 
-LEAST_DAMPING = 1e-3  # less changes no step, so it is dropped and Newton's rate returns
-MOST_DAMPING = 1e12  # more leaves a step that is only rounding
-# Unequal, so that damping does not cycle between a step that fails and one that gains.
-_RAISE, _LOWER = 8, 6
-DAMPING_RAISES = 16  # from the least damping to the most
+_DAMPING_RAISES = 16  # from the least damping to the most
 LONGEST_STEP = 3.0  # on a log or logit scale, beyond which no quadratic model holds
 # Shortfalls, as shares of the promised gain, at which damping goes up and down.
 _POOR_SHORTFALL, _GOOD_SHORTFALL = 0.6, 0.1
@@ -28,14 +24,6 @@ class Step(NamedTuple):
     theta: Array
     u: Array
     decrement: Array  # gradient times step, by group: twice the gain that the step promises
-
-
-def more_damping(damping: Array) -> Array:
-    return np.minimum(_RAISE * np.maximum(damping, LEAST_DAMPING), MOST_DAMPING)
-
-
-def less_damping(damping: Array) -> Array:
-    return damping / _LOWER * (damping > LEAST_DAMPING)
 
 
 def solve_reduced(schur: Array, gradient: Array, least: Array) -> tuple[Array, Array]:
@@ -54,7 +42,7 @@ def propose(
 ) -> Step:
     """The damped Newton step. Raises the damping until the system is positive definite."""
     least = state.problem.least_information[moving]
-    for _ in range(DAMPING_RAISES):
+    for _ in range(_DAMPING_RAISES):
         system = state.eliminated(moving, with_u=with_u)
         indefinite = np.isnan(system.own_gain)
         step, definite = solve_reduced(system.schur, system.reduced_gradient, least)
@@ -64,7 +52,7 @@ def propose(
         indefinite |= ((has_bad_block | ~definite) if common else (~has_bad_block & ~definite))[
             :, None
         ]
-        state.damping = np.where(indefinite, more_damping(state.damping), state.damping)
+        state.damping = adapted_damping(state.damping, indefinite)
     theta = np.zeros(state.theta.shape)
     theta[:, moving] = step
     u = (
@@ -103,10 +91,7 @@ def take(state: State, step: Step, *, common: bool = False) -> Array:
         poor = shortfall > np.maximum(_POOR_SHORTFALL * promised, slight)
         good = gained[:, None] & (shortfall < np.maximum(_GOOD_SHORTFALL * promised, 0.25 * slight))
         poor |= ~(gained | poor.any(axis=1))[:, None]
-    damping = state.damping
-    state.damping = np.where(
-        poor, more_damping(damping), np.where(good, less_damping(damping), damping)
-    )
+    state.damping = adapted_damping(state.damping, poor, good)
     state.adopt(trial, gained)
     return gained
 

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from hlcore._arrays import Array, applied
+from hlcore._arrays import Array
 from hlcore._findings import Finding, finding
-from hlcore.estimation._marquardt import DAMPING_RAISES, LONGEST_STEP, less_damping, more_damping
+from hlcore.estimation._marquardt import LONGEST_STEP
 from hlcore.estimation._state import State
+from hlcore.kernel._core import Climb
 
 _RESTART_DECREMENT, _RESTART_ITERATIONS = 0.01, 30  # enough to rank modes, not to polish them
 # A wide start may be very stiff, and is then given up after so many steps between two rows.
@@ -14,41 +15,19 @@ _REMOTE_ITERATIONS, _REMOTE_STEPS, _MOST_HOPS, _HOPPERS = 80, 150, 5, 12
 _SETTLING_ITERATIONS, _SETTLED_DECREMENT = 200, 1e-9
 # What a restart must gain, and how far in SDs it must move, to be more than the same mode again.
 _CLEARLY_BETTER, _CLEARLY_ELSEWHERE = 0.05, 0.1
-_ADEQUATE_GAIN = 0.25  # of what was promised: the usual threshold of a trust region
+_NOISE = 0.1  # in a log-likelihood, as a share of the integrator's tolerance
 
 
-def find_modes(state: State, target: float, iterations: int, chosen: Array | None = None) -> None:
-    """Marquardt steps for each of the `chosen` subjects, until its decrement is below `target`."""
-    index = np.nonzero(np.isfinite(state.loglik) if chosen is None else chosen)
-    state.damping = state.damping.copy()
+def find_modes(state: State, target: float, iterations: int) -> None:
+    """Marquardt steps for each subject (src_c/modes.c), until its decrement is below `target`."""
+    state.u, state.damping = state.u.copy(), state.damping.copy()
+    index, noise = np.nonzero(np.isfinite(state.loglik)), _NOISE * state.rtol
+    climb = Climb(state, index, state.problem.has_unit, LONGEST_STEP, noise)
     for _ in range(iterations):
-        for _ in range(DAMPING_RAISES):
-            step, decrement = state.own_steps(index)
-            if not (indefinite := np.isnan(decrement)).any():
-                break
-            state.damping[index] = np.where(
-                indefinite, more_damping(state.damping[index]), state.damping[index]
-            )
-        if not (going := decrement > target).any():
+        locals, group, subject = climb.propose(target)
+        if not len(locals):
             return
-        index, step, promised = (
-            (index[0][going], index[1][going]),
-            step[going],
-            0.5 * decrement[going],
-        )
-        shift = applied(state.loading[index[0]], step) * state.problem.has_unit
-        share = LONGEST_STEP / np.maximum(np.abs(shift).max(axis=1), LONGEST_STEP)
-        u, damping = state.u[index], state.damping[index]
-        # The allowance lets a step through whose gain is smaller than the integrator's noise.
-        least = (
-            state.loglik[index]
-            - 0.5 * np.einsum("jr,jr->j", u, u)
-            - 0.1 * state.rtol * (promised < 1e-3)
-        )
-        gain = state.try_modes(index, u + step * share[:, None], least) - least
-        state.damping[index] = np.where(
-            gain > _ADEQUATE_GAIN * promised * share, less_damping(damping), more_damping(damping)
-        )
+        climb.settle(state.score(locals, group, subject))
 
 
 def at_best_modes(state: State) -> State:

@@ -4,7 +4,6 @@ A group is a whole trial: the data, a bootstrap replica, or the data at other pa
 """
 
 from dataclasses import dataclass
-from types import EllipsisType
 from typing import TypeAlias
 
 import numpy as np
@@ -67,14 +66,10 @@ class State:
             subjects=subjects,
         )
 
-    def curvature(self, index: Index | EllipsisType = ...) -> Array:
+    def curvature(self) -> Array:
         if self.exact:
-            return self.hessian[index]
-        return (
-            self.information[index]
-            if self.correction is None
-            else self.information[index] + self.correction[index]
-        )
+            return self.hessian
+        return self.information if self.correction is None else self.information + self.correction
 
     @property
     def terms(self) -> Array:
@@ -113,21 +108,19 @@ class State:
             )
         return state
 
-    def try_modes(self, index: Index, u: Array, least: Array | float = -np.inf) -> Array:
-        """Moves each of these subjects to `u` if its term, which is returned, exceeds `least`."""
+    def try_modes(self, index: Index, u: Array) -> None:
+        """Moves each of these subjects to `u`, if it can be solved there."""
         group, subject = index
         locals = self.locals[index]
         locals[:, : self.problem.k] += applied(self.loading[group], u - self.u[index])
         batch = self.score(locals, group, subject)
-        terms = batch.loglik - 0.5 * np.einsum("jr,jr->j", u, u)
-        better = terms > least
-        index = group[better], subject[better]
+        solved = np.isfinite(batch.loglik)
+        index = group[solved], subject[solved]
         self.u = self.u.copy()
-        self.u[index], self.locals[index] = u[better], locals[better]
+        self.u[index], self.locals[index] = u[solved], locals[solved]
         for name in ANSWERS:
             if (answer := getattr(batch, name)) is not None:
-                getattr(self, name)[index] = answer[better]
-        return terms
+                getattr(self, name)[index] = answer[solved]
 
     def score(self, locals: Array, group: Array, subject: Array) -> Batch:
         batch = self.problem.kernel.score(
@@ -142,31 +135,17 @@ class State:
         batch.loglik[batch.status != 0] = -np.inf
         return batch
 
-    def ridge(self, index: Index | EllipsisType = ...) -> Array | None:
+    def ridge(self) -> Array | None:
         """What damping adds to the diagonal of each subject's curvature.
 
         It acts on the subjects' own parameters, where the nonlinearity is, and not on the prior,
         which is exactly quadratic. That is Marquardt's method in the paper's a = theta + b.
         """
-        if not (damping := self.damping[index]).any():
+        if not self.damping.any():
             return None
-        return damping[..., None] * (
-            np.einsum("gnkk->gnk", self.information)[index] + self.problem.has_unit
+        return self.damping[..., None] * (
+            self.information.diagonal(0, 2, 3) + self.problem.has_unit
         )
-
-    def own_steps(self, index: Index) -> tuple[Array, Array]:
-        """These subjects' damped Newton steps in u, with theta held, and their decrements."""
-        ridge = self.ridge(index)
-        system = eliminate(  # with each subject as a group of its own
-            self.problem.local_of[:0],
-            np.zeros((1, 0)),
-            self.loading[index[0]],
-            self.u[index][:, None],
-            self.gradient[index][:, None],
-            self.curvature(index)[:, None],
-            None if ridge is None else ridge[:, None],
-        )
-        return system.own_step[:, 0], system.own_gain[:, 0]
 
     def eliminated(
         self, moving: Array | slice = slice(None), *, damped: bool = True, with_u: bool = True

@@ -85,3 +85,11 @@ def judge_step(
         [*map(dense, old)], [*map(dense, new)], dense(curvature), ridge, small_gain, result
     )
     return result
+
+
+def adapted_damping(damping: Array, poor: Array, good: Array | bool = False) -> Array:
+    """More where a step was poor, or else less where it was good (src_c/damping.h)."""
+    verdicts, adapted = np.empty((2, *damping.shape), dtype=bool), damping.copy()
+    verdicts[0], verdicts[1] = poor, good
+    _core.adapt_damping(verdicts[0], verdicts[1], adapted)
+    return adapted

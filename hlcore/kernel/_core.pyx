@@ -5,6 +5,8 @@ from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_FORMAT, PyBuffer_Release, 
 from cpython.exc cimport PyErr_CheckSignals
 from libc.stdint cimport int8_t, int32_t, int64_t
 
+import numpy as np
+
 from hlcore.kernel cimport _header as c
 
 
@@ -32,6 +34,15 @@ cdef int32_t *ints(object array) except? NULL:
 
 cdef int64_t *longs(object array) except? NULL:
     return <int64_t *>address(array, sizeof(int64_t))
+
+
+cdef int8_t *flags(object array) except? NULL:
+    return <int8_t *>address(array, sizeof(int8_t))
+
+
+cdef void require_memory(c.hl_outcome outcome) except *:
+    if outcome == c.HL_OUT_OF_MEMORY:
+        raise MemoryError("The kernel could not allocate its scratch memory.")
 
 
 cdef class Watch:
@@ -161,7 +172,7 @@ cdef class Engine:
         cdef c.hl_trial trial = self.trial
         if batch.measured is not None:
             trial.value = doubles(batch.measured.value)
-            trial.censored = <int8_t *>address(batch.measured.censored, sizeof(int8_t))
+            trial.censored = flags(batch.measured.censored)
             trial.far_end = doubles(batch.measured.far_end)
 
         cdef c.hl_jobs jobs
@@ -194,8 +205,7 @@ cdef class Engine:
             outcome = c.hl_run(&self.model, &trial, &settings, &jobs, crew)
         if outcome == c.HL_INTERRUPTED:
             raise watch.error
-        if outcome == c.HL_OUT_OF_MEMORY:
-            raise MemoryError("The kernel could not allocate its scratch memory.")
+        require_memory(outcome)
 
 
 def eliminate(local_of, design, loading, u, gradient, curvature, damping, result):
@@ -219,8 +229,7 @@ def eliminate(local_of, design, loading, u, gradient, curvature, damping, result
     cdef c.hl_outcome outcome
     with nogil:
         outcome = c.hl_eliminate(&arrow)
-    if outcome == c.HL_OUT_OF_MEMORY:
-        raise MemoryError("The kernel could not allocate its scratch memory.")
+    require_memory(outcome)
 
 
 def local_normals(information, loading, gradient, u, result):
@@ -269,13 +278,13 @@ def pull_back(guide, placed, gradient, by_theta, by_loading, by_z):
     cdef c.hl_outcome outcome
     with nogil:
         outcome = c.hl_pull_back(&transport)
-    if outcome == c.HL_OUT_OF_MEMORY:
-        raise MemoryError("The kernel could not allocate its scratch memory.")
+    require_memory(outcome)
 
 
 def solve_definite(matrices, sides, definite):
-    cdef int8_t *flags = <int8_t *>address(definite, sizeof(int8_t))
-    c.hl_solve_definite(len(sides), sides.shape[1], doubles(matrices), doubles(sides), flags)
+    c.hl_solve_definite(
+        len(sides), sides.shape[1], doubles(matrices), doubles(sides), flags(definite)
+    )
 
 
 def judge_step(old, new, curvature, damping, small_gain, result):
@@ -295,3 +304,53 @@ def judge_step(old, new, curvature, damping, small_gain, result):
     step.gain = doubles(result[2])
     with nogil:
         c.hl_judge_step(&step)
+
+
+def adapt_damping(poor, good, damping):
+    c.hl_adapt_damping(damping.size, flags(poor), flags(good), doubles(damping))
+
+
+cdef void point_at_answers(c.hl_points *points, answers) except *:
+    points.loglik, points.misfit = doubles(answers.loglik), doubles(answers.misfit)
+    points.gradient, points.information = doubles(answers.gradient), doubles(answers.information)
+    points.hessian = doubles(answers.hessian)
+    points.information_slope = doubles(answers.information_slope)
+
+
+cdef class Climb:
+    """It writes into the arrays of `state`, which must keep them meanwhile."""
+    cdef c.hl_climb climb
+    cdef object owners, group, subject, locals
+
+    def __init__(self, state, index, has_unit, double longest_step, double noise):
+        cdef c.hl_climb *climb = &self.climb
+        self.group, self.subject = np.array(index, dtype=np.int32)
+        climb.count = len(self.group)
+        climb.n_subjects, climb.n_locals = state.locals.shape[1:]
+        climb.k, climb.r = state.loading.shape[1:]
+        self.locals = np.empty((climb.count, climb.n_locals))
+        u, (least, adequate) = np.empty((climb.count, climb.r)), np.empty((2, climb.count))
+        self.owners = state, has_unit, u, least, adequate
+
+        climb.longest_step, climb.noise = longest_step, noise
+        climb.has_unit, climb.loading = flags(has_unit), doubles(state.loading)
+        climb.curvature = doubles(state.hessian if state.exact else state.information)
+        climb.correction = doubles(None if state.exact else state.correction)
+        climb.now.u, climb.now.locals = doubles(state.u), doubles(state.locals)
+        point_at_answers(&climb.now, state)
+        climb.damping = doubles(state.damping)
+        climb.group, climb.subject = ints(self.group), ints(self.subject)
+        climb.trial.u, climb.trial.locals = doubles(u), doubles(self.locals)
+        climb.least, climb.adequate = doubles(least), doubles(adequate)
+
+    def propose(self, double target):
+        cdef c.hl_outcome outcome
+        with nogil:
+            outcome = c.hl_propose_modes(&self.climb, target)
+        require_memory(outcome)
+        count = self.climb.count
+        return self.locals[:count], self.group[:count], self.subject[:count]
+
+    def settle(self, batch):
+        point_at_answers(&self.climb.trial, batch)
+        c.hl_settle_modes(&self.climb)

@@ -127,6 +127,31 @@ cdef extern from "hlcore.h" nogil:
         double *shortfall
         double *gain
 
+    ctypedef struct hl_points:
+        double *u
+        double *locals
+        double *loglik
+        double *misfit
+        double *gradient
+        double *information
+        double *hessian
+        double *information_slope
+
+    ctypedef struct hl_climb:
+        int k, r, n_locals
+        int64_t n_subjects, count
+        double longest_step, noise
+        const int8_t *has_unit
+        const double *loading
+        const double *curvature
+        const double *correction
+        hl_points now, trial
+        double *damping
+        int32_t *group
+        int32_t *subject
+        double *least
+        double *adequate
+
     ctypedef struct hl_normals:
         int k, r
         int64_t count, n_loadings
@@ -191,3 +216,6 @@ cdef extern from "hlcore.h" nogil:
     void hl_solve_definite(int64_t count, int size, double *matrices, double *sides,
                            int8_t *definite)
     void hl_judge_step(const hl_trial_step *step)
+    void hl_adapt_damping(int64_t count, const int8_t *poor, const int8_t *good, double *damping)
+    hl_outcome hl_propose_modes(hl_climb *climb, double target)
+    void hl_settle_modes(const hl_climb *climb)
