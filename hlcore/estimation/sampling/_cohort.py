@@ -24,23 +24,23 @@ class Cohort:
         self._information = self._bounded_information()
         self._roams = 0
         self.response = Response(target, self._information, 0 * self.chains.gradient[:, 0])
+        self._steady()
         self.learn()
 
     def roam(self, values: tuple[Array, Array] | None) -> None:
         """The moves that need no gradient, and then on to any new theta and factor. They come
         first, so that one gradient serves all that follows."""
         chains, old, tuning = self.chains, self.response, self.chains.target.problem.tuning.sampler
-        precision, spread = old.precision, old.spread
+        root, spread = old.root, old.spread
         if chains.target.problem.jumps:  # the chains themselves must still move
             root, spread, *_ = local_normals(
                 self._information, chains.target.loading, old.gradient, chains.u[:, 0]
             )
-            precision = squared(root)
         self._roams += 1
         if self._roams % 2:
             chains.propose_from_population()
         else:
-            chains.walk_one_coordinate(precision)
+            chains.walk_one_coordinate(squared(root))
         chains.leap_between_classes()
         for _ in range(tuning.walks):
             chains.walk(spread)
@@ -53,17 +53,18 @@ class Cohort:
         """Moves every chain along its gradient, and returns the scores of the new draws."""
         chains = self.chains
         chains.langevin_step()
+        self._steady()
         scores = self.response.scores(chains.u, chains.gradient, self.variances)
-        return scores * self._steadied()[1][..., None]
+        return scores * self.trusted[..., None]
 
-    def _steadied(self) -> tuple[Array, Array]:
-        """By chain: its gradient, and the share of it that counts, which is small where a draw is
-        far from equilibrium."""
+    def _steady(self) -> None:
+        """Notes each chain's steadied gradient, and the share of its draw that is trusted, which is
+        small far from equilibrium."""
         chains, target = self.chains, self.chains.target
         gradient = self.response.steadied(chains.u, chains.gradient)
         size = squared(gradient @ target.loading) / (squared(chains.u) + chains.u.shape[2])
         excess = np.maximum(size / target.problem.tuning.sampler.wild, 1)
-        return gradient, np.isfinite(chains.loglik) / np.sqrt(excess)
+        self._steadied, self.trusted = gradient, np.isfinite(chains.loglik) / np.sqrt(excess)
 
     def move_to(self, theta: Array, factor: Array) -> None:
         old, self.response = self.response, self.response.at(theta, factor)
@@ -72,7 +73,7 @@ class Cohort:
     def learn(self) -> None:
         """Updates the running means. They must not yet know the draws whose scores they steady."""
         chains, old = self.chains, self.response
-        gradient = np.einsum("nck,nc->nk", *self._steadied()) / chains.u.shape[1]
+        gradient = np.einsum("nck,nc->nk", self._steadied, self.trusted) / chains.u.shape[1]
         self._information += (1 - _MEMORY) * (self._bounded_information() - self._information)
         self.response = Response(
             chains.target,

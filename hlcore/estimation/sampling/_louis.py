@@ -5,111 +5,128 @@ conditional variance of their score. The complete data are those of `_response.p
 variance is small.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from hlcore._arrays import Array, covariance_root, transposed
 from hlcore.estimation._curvature import Basis, Curvature, invert
 from hlcore.estimation.marginal._likelihood import Marginal
 from hlcore.estimation.sampling._cohort import Cohort
+from hlcore.estimation.sampling._controls import Regression, control_variates
 
-_BATCH = 4  # iterations, beyond which most scores are about independent
-# Noise alone gives eigenvalues up to twice the length of a row of it, which short batches
-# understate.
-_CLEAR_OF_NOISE = 2.5
-# As shares of the linearised information: the least that is believed, and a noise worth a note.
-_LEAST_CURVATURE, _NOISY = 0.03, 0.3
-
-
-class Sums(NamedTuple):
-    """Of one cohort in one iteration. The matrices are averaged over its chains."""
-
-    scores: Array  # [subjects, chains, p]
-    squares: Array  # [p, p]: the scores' outer products
-    information: Array  # [p, p]: of the complete data, by Gauss-Newton
-    correction: Array | None  # what true Hessians add to that
-    u: Array  # [subjects, chains, r]
+# A Hessian costs several iterations, so one in so many takes them, of some of the chains.
+_BATCH = 4
+_SLOPES_FROM = 8  # iterations, before which a regression on the variates is mostly noise
+_MOST_EFFECTS = 4  # with more, the variates are too many for the draws, and add to the noise
+# As shares of the linearised information: the noise at which it counts as much as the draws do, the
+# least curvature that is believed, and a noise worth a note.
+_EVEN_WEIGHT, _LEAST_CURVATURE, _NOISY = 0.1, 0.03, 0.3
+_OVERSTATED = 2.0  # a curvature that shrinkage raises so many times is worth the note too
 
 
-def sums_of(cohort: Cohort, scores: Array, iteration: int) -> Sums:
-    chains, flat = cohort.chains, scores.reshape(-1, scores.shape[2])
+class CohortTally:
+    def __init__(self, cohort: Cohort) -> None:
+        self._cohort, self._centre = cohort, cohort.chains.u.mean(axis=1, keepdims=True)
+        self._of_scores, self._uncentred = Regression(), Regression()
+        problem = cohort.chains.target.problem  # where the likelihood jumps, their mean is not 0
+        self._has_variates = problem.r <= _MOST_EFFECTS and not problem.jumps
+        self._slopes: Array | None = None
+        self.draws: list[Array] = []
+        self.scores: Array = np.zeros(())  # [subjects, chains, p], summed over the iterations
 
-    def complete(curvature: Array, some: slice = slice(None)) -> Array:
-        return cohort.response.complete_information(
-            chains.u[:, some], chains.gradient[:, some], curvature, cohort.variances
+    def add(self, scores: Array) -> Array:
+        """Takes in the chains' present draws, and returns each subject's mean score."""
+        cohort, chains, variates = self._cohort, self._cohort.chains, self._variates()
+        uncentred = cohort.response.complete_information(
+            chains.u, chains.gradient, self._curvature(), cohort.variances
         )
+        uncentred -= scores[..., None] * scores[..., None, :]
+        self._uncentred.add(uncentred.reshape(*scores.shape[:2], -1), variates)
+        # Slopes from these very draws would bias each subject a little, and a score adds that up.
+        if len(self.draws) >= _SLOPES_FROM and not len(self.draws) % _BATCH:
+            self._slopes = self._of_scores.slopes()
+        self._of_scores.add(scores, variates)
+        if self._slopes is not None:
+            scores = scores - variates @ self._slopes
+        self.scores = self.scores + scores
+        self.draws.append(chains.u.copy())
+        return scores.mean(axis=1)
 
-    information, correction = complete(chains.information), None
-    # A Hessian costs several iterations, so each batch takes one, of some of the chains.
-    if iteration % _BATCH == _BATCH // 2:
-        stride = min(4 if chains.target.problem.model.states else 2, chains.u.shape[1])
-        some = slice(iteration // _BATCH % stride, None, stride)
+    def information(self) -> Array:
+        """[subjects, chains, p, p]"""
+        scores = self.scores / len(self.draws)
+        # A chain's score times the others', so that the product has no part of their noise.
+        others = (scores.sum(axis=1, keepdims=True) - scores) / (scores.shape[1] - 1)
+        crossed = scores[..., None] * others[..., None, :]
+        uncentred = self._uncentred.means().reshape(crossed.shape)
+        return uncentred + 0.5 * (crossed + transposed(crossed))
+
+    def _variates(self) -> Array:
+        chains, spread = self._cohort.chains, self._cohort.response.spread
+        if not self._has_variates:
+            return chains.u[..., :0]
+        # In units of the subject's own spread, where they are about uncorrelated.
+        centred = (chains.u - self._centre) @ self._cohort.response.root
+        slope = (chains.gradient @ chains.target.loading - chains.u) @ spread
+        return control_variates(centred, slope) * self._cohort.trusted[..., None]
+
+    def _curvature(self) -> Array:
+        """The information. What a Hessian adds to it counts for all that were passed over too."""
+        chains, (batch, place) = self._cohort.chains, divmod(len(self.draws), _BATCH)
+        if place != _BATCH // 2:
+            return chains.information
+        # Without variates, more of them would not lessen the noise.
+        stride = min(2 if self._has_variates else 4, chains.u.shape[1])
+        some, curvature = slice(batch % stride, None, stride), chains.information.copy()
         exact = chains.target.score(chains.u[:, some], order=2)
-        correction = complete(exact.hessian, some) - complete(exact.information, some)
-    squares = flat.T @ flat / scores.shape[1]
-    return Sums(scores, squares, information, correction, chains.u.copy())
+        curvature[:, some] += stride * _BATCH * (exact.hessian - exact.information)
+        return curvature
 
 
 class Tally:
-    def __init__(self) -> None:
-        self.path: list[Array] = []
-        self._by_chain: Array = np.zeros(())  # the scores, summed over the iterations
-        self._subject_scores: list[Array] = []  # averaged within each batch
-        self._uncentred: list[Array] = []
-        self._corrections: list[Array] = []
-        self._draws: list[Array] = []
+    """A subject's chains are independent, so their differences show the Monte Carlo error however
+    slowly they mix."""
 
-    def add(self, psi: Array, parts: list[Sums]) -> Array:
-        """Returns each subject's score in this iteration."""
-        by_chain = np.concatenate([part.scores for part in parts])
-        scores, self._by_chain = by_chain.mean(axis=1), self._by_chain + by_chain
-        if not len(self.path) % _BATCH:
-            self._subject_scores.append(np.zeros_like(scores))
-        self._subject_scores[-1] += scores / _BATCH
-        self.path.append(psi)
-        self._uncentred.append(np.sum([part.information - part.squares for part in parts], axis=0))
-        if parts[0].correction is not None:
-            self._corrections.append(np.sum([part.correction for part in parts], axis=0))  # type: ignore[arg-type]
-        self._draws.append(np.concatenate([part.u for part in parts]))
-        return scores
+    def __init__(self, cohorts: list[Cohort]) -> None:
+        self.path: list[Array] = []
+        self.of = {cohort: CohortTally(cohort) for cohort in cohorts}
 
     @property
     def scores(self) -> Array:
-        return np.mean(self._subject_scores, axis=0)
+        return self._scores_by_chain().mean(axis=1)
 
     def draws(self) -> Array:
         """[subjects, draws, r]"""
-        return np.concatenate(self._draws, axis=1)
+        return np.concatenate([np.concatenate(own.draws, axis=1) for own in self.of.values()])
 
     def noise(self) -> Array:
-        """R, with R'R the Monte Carlo covariance of the score. A subject's chains are independent,
-        so their differences show it however slowly they mix."""
-        means, count = self._by_chain / len(self.path), self._by_chain.shape[1]
-        centred = (means - means.mean(axis=1, keepdims=True)) / np.sqrt(count * (count - 1))
-        return centred.reshape(-1, centred.shape[2])
+        """R, with R'R the Monte Carlo covariance of the score."""
+        return _deviations(self._scores_by_chain())
 
     def curvature(self, basis: Basis, prior_precision: Array) -> tuple[Curvature, bool]:
         """Also whether it is noisy. In `basis` the linearised information is the identity, and each
-        eigenvalue is shrunk towards 1 as far as it is not clear of its noise."""
-        directions, identity = basis.directions, np.eye(basis.directions.shape[1])
-        batches = self._information_by_batch()
-        np.einsum("bpp->bp", batches)[:, : len(prior_precision)] += prior_precision
-        excess = np.nan_to_num(directions.T @ batches @ directions) - identity
-        values, vectors = np.linalg.eigh(excess.mean(axis=0))
-        scatter = (excess - excess.mean(axis=0)) @ vectors
-        noise = np.sqrt((scatter**2).sum(axis=(0, 1)) / (len(excess) * (len(excess) - 1)))
-        values = 1 + values * np.maximum(1 - (_CLEAR_OF_NOISE * noise / values) ** 2, 0)
-        is_unclear = ~(values > _LEAST_CURVATURE)
-        observed = (vectors * np.where(is_unclear, 1.0, values)) @ vectors.T
-        return invert(basis, observed), bool(is_unclear.any() or (noise > _NOISY).any())
+        eigenvalue is shrunk towards 1 by its noise, as under a normal prior."""
+        directions, of_theta = basis.directions, basis.directions[: len(prior_precision)]
+        by_chain = np.concatenate(
+            [np.nan_to_num(directions.T @ k.information() @ directions) for k in self.of.values()]
+        )
+        total = by_chain.mean(axis=1).sum(axis=0) + (of_theta.T * prior_precision) @ of_theta
+        sampled, vectors = np.linalg.eigh(total)
+        noise = np.sqrt(((_deviations(by_chain) @ vectors) ** 2).sum(axis=(0, 1)))
+        values = 1 + (sampled - 1) / (1 + (noise / _EVEN_WEIGHT) ** 2)
+        values = np.where(values > _LEAST_CURVATURE, values, 1.0)
+        is_noisy = (noise > _NOISY) | (values > _OVERSTATED * sampled)
+        return invert(basis, (vectors * values) @ vectors.T), bool(is_noisy.any())
 
-    def _information_by_batch(self) -> Array:
-        scores, count = np.array(self._subject_scores), len(self._subject_scores)
-        # A batch's scores times the others', so that the product has no part of their noise.
-        crossed = transposed(scores) @ (scores.sum(axis=0) - scores) / (count - 1)
-        uncentred = np.reshape(self._uncentred, (count, _BATCH, *crossed.shape[1:])).mean(axis=1)
-        return uncentred + np.array(self._corrections) + 0.5 * (crossed + transposed(crossed))
+    def _scores_by_chain(self) -> Array:
+        return np.concatenate([own.scores for own in self.of.values()]) / len(self.path)
+
+
+def _deviations(by_chain: Array) -> Array:
+    """From [subjects, chains, ...], a row for each chain. Their squares add up to the variance of
+    the sum over the subjects of their means."""
+    n, count, *shape = by_chain.shape
+    centred = by_chain - by_chain.mean(axis=1, keepdims=True)
+    return centred.reshape(n * count, *shape) / np.sqrt(count * (count - 1))
 
 
 def within_complete_data(curvature: Curvature, marginal: Marginal, psi: Array) -> Curvature:

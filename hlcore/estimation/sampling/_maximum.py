@@ -46,7 +46,7 @@ def maximise_by_saem(marginal: Marginal, rough: Optimum, run: Run) -> Optimum:
     saem = Saem(sampler, run.monitor)
     for _ in range(tuning.attempts):
         saem.explore()
-        tally = Tally()
+        tally = Tally(sampler.cohorts)
         for look, iterations in enumerate(tuning.smoothing):
             saem.smooth(iterations, tally)
             if not run.monitor.may_continue:

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hlcore._arrays import Array, applied, squared, transposed
+from hlcore._arrays import Array, applied, transposed
 from hlcore.estimation._problem import Problem
 from hlcore.estimation.marginal._variances import Variances
 from hlcore.estimation.sampling._target import Target
@@ -44,8 +44,7 @@ class Response:
         information = with_jumps_held(target.problem, information)
         self.target, self.information, self.gradient = target, information, gradient
         origin = np.zeros((len(gradient), target.problem.r))
-        root, self.spread, *_ = local_normals(information, target.loading, gradient, origin)
-        self.precision = squared(root)
+        self.root, self.spread, *_ = local_normals(information, target.loading, gradient, origin)
         self.covariance = self.spread @ transposed(self.spread)  # S
         self.gain = self.covariance @ transposed(target.loading) @ information  # S A' K°
 
@@ -101,21 +100,18 @@ class Response:
     def complete_information(
         self, u: Array, gradient: Array, curvature: Array, variances: Variances
     ) -> Array:
-        """Minus the complete data's Hessian, summed over subjects and averaged over the draws:
-        w' curvature w + c'c, less the terms in which L and u both move, and the Jacobian's."""
+        """[subjects, draws, p, p]: minus the complete data's Hessian. It is w' curvature w + c'c,
+        less the terms in which L and u both move, and the Jacobian's."""
         problem, (of_u, of_locals) = self.target.problem, self.directions(u, variances)
-        q, p, draws = len(problem.names), of_u.shape[-1], u.shape[1]
+        q, ties = len(problem.names), variances.ties
         rows, columns = np.array(problem.random_locals)[variances.cell_rows], variances.cell_columns
-        total = of_locals.reshape(-1, p).T @ (curvature @ of_locals).reshape(-1, p)
-        total += of_u.reshape(-1, p).T @ of_u.reshape(-1, p)
-        both_move = np.einsum("nde,ndep->ep", gradient[..., rows], of_u[:, :, columns])
-        both_move = variances.ties.T @ both_move
-        total[q:] -= both_move
-        total[:, q:] -= both_move.T
+        total = transposed(of_locals) @ (curvature @ of_locals) + transposed(of_u) @ of_u
+        both_move = ties.T @ (gradient[..., rows, None] * of_u[:, :, columns])
+        total[..., q:, :] -= both_move
+        total[..., q:] -= transposed(both_move)
         crossed = self.gain[:, columns][:, :, rows]
-        by_cells = np.einsum("nij,nji->ij", crossed, crossed)
-        total[q:, q:] += draws * variances.ties.T @ by_cells @ variances.ties
-        return total / draws
+        total[..., q:, q:] += (ties.T @ (crossed * transposed(crossed)) @ ties)[:, None]
+        return total
 
 
 class Directions(NamedTuple):

@@ -1,7 +1,7 @@
 """All subjects' chains at one set of population values, shared among threads by cohort."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from hlcore._random import stream
 from hlcore.estimation._state import State
 from hlcore.estimation.marginal._likelihood import Marginal, Point
 from hlcore.estimation.sampling._cohort import Cohort
-from hlcore.estimation.sampling._louis import Tally, sums_of
+from hlcore.estimation.sampling._louis import Tally
 from hlcore.estimation.sampling._response import with_jumps_held
 from hlcore.estimation.sampling._shares import on_each, split
 from hlcore.estimation.sampling._target import Target
@@ -77,7 +77,7 @@ class Sampler:
         self.psi = self.psi if psi is None else psi
         values = self.values()
 
-        def work(cohort: Cohort) -> Any:
+        def work(cohort: Cohort) -> Array:
             cohort.chains.adapts = exploring
             if exploring:
                 cohort.drop_stragglers()
@@ -87,12 +87,13 @@ class Sampler:
             # Means that followed the chains would bias their scores, so they are held while those
             # count.
             if tally is not None:
-                return sums_of(cohort, scores, len(tally.path))
+                return tally.of[cohort].add(scores)
             cohort.learn()
             return scores.mean(axis=1)
 
-        results = self.each(work)
-        return np.concatenate(results) if tally is None else tally.add(self.psi, results)
+        if tally is not None:
+            tally.path.append(self.psi)
+        return np.concatenate(self.each(work))
 
     def carry(self, draws: Array, origin: Array, psi: Array) -> Array:
         """Goes to `psi`, and returns these draws from `origin` as they would be there."""

@@ -1,0 +1,50 @@
+"""Control variates that the chains' gradients give for nothing (Mira, Solgi and Imparato, 2013).
+
+For a smooth field P(u), div P + P' grad h has mean 0 under exp h. The fields of degree 0 and 1 give
+variates z that explain all of any quadratic in u, where the distribution is normal. The mean of
+f - z' beta is then that of f, with far less noise, if beta is the regression of f on z.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from hlcore._arrays import Array, transposed
+
+_pairs = cache(np.triu_indices)
+_LEAST_SQUARES = 1e-6  # so that a subject whose chains never move has a regression too
+
+
+def control_variates(centred: Array, slope: Array) -> Array:
+    """[..., variates], from u less a fixed centre, and the gradient of h by that."""
+    a, b = _pairs(centred.shape[-1])
+    second = 0.5 * (centred[..., a] * slope[..., b] + centred[..., b] * slope[..., a]) + (a == b)
+    return np.concatenate([slope, second], axis=-1)
+
+
+class Regression:
+    """Of some values on the variates, within each subject. Draws are [subjects, chains, ...]."""
+
+    def __init__(self) -> None:
+        self._count = 0
+        nothing: Array = np.zeros(())
+        self._values = self._variates = self._squares = self._products = nothing
+
+    def add(self, values: Array, variates: Array) -> None:
+        self._count += 1
+        self._values, self._variates = self._values + values, self._variates + variates
+        self._squares = self._squares + transposed(variates) @ variates
+        self._products = self._products + transposed(variates) @ values
+
+    def slopes(self) -> Array:
+        """[subjects, variates, values]. The ridge grows with the variates for each draw."""
+        _, chains, count = self._variates.shape
+        draws = self._count * chains
+        mean = self._variates.sum(axis=1)[..., None] / draws
+        squares = self._squares - draws * mean * transposed(mean)
+        squares += (count / draws * squares + _LEAST_SQUARES) * np.eye(count)
+        return np.linalg.solve(squares, self._products - mean * self._values.sum(axis=1)[:, None])
+
+    def means(self) -> Array:
+        """Each chain's, less what the variates explain."""
+        return (self._values - self._variates @ self.slopes()) / self._count
