@@ -302,18 +302,45 @@ void hl_dismiss(hl_crew *crew);
 hl_outcome hl_run(const hl_model *model, const hl_trial *trial, const hl_settings *settings,
                   const hl_jobs *jobs, hl_crew *crew);
 
-/* One Newton system with the shape of an arrow. A job's free locals are design * theta +
- * loading * u, where each of the q coefficients in theta moves a single local and u is N(0, I). */
+/* A job's locals are offset + design * theta + loading * u, where each of the q coefficients in
+ * theta moves a single local and u is N(0, I). */
 typedef struct {
-    int k, q, r;
-    int64_t n_groups, n_subjects; /* the jobs are every subject of every group, by group */
-    const int32_t *local_of;      /* [q] */
-    const double *design;         /* [n_subjects][q] */
-    const double *loading;        /* [groups][k][r] */
-    const double *u;              /* [jobs][r] */
-    const double *gradient;       /* [jobs][k] */
-    const double *curvature;      /* [jobs][k][k] */
-    const double *damping;        /* [jobs][k], added to the diagonal of `curvature`; or NULL */
+    int k, q, r, n_locals;
+    int64_t n_groups, n_subjects, n_points;
+    int64_t n_loadings;      /* one for each group, or one for all */
+    const int32_t *local_of; /* [q] */
+    const double *design;    /* [n_subjects][q] */
+    const double *offset;    /* [n_subjects][n_locals] */
+    const double *theta;     /* [n_groups][q] */
+    const double *loading;   /* [n_loadings][k][r] */
+    const double *u;         /* [n_groups][n_subjects][n_points][r] */
+} hl_locals_map;
+
+void hl_form_locals(const hl_locals_map *map, double *locals);
+
+/* Some jobs' random effects and locals, with the answers of hl_jobs. Unused ones may be NULL. */
+typedef struct {
+    double *u, *locals, *loglik, *misfit, *gradient, *information, *hessian, *information_slope;
+} hl_points;
+
+/* Where a search stands. The jobs are every subject of every group, by group. */
+typedef struct {
+    int k, r, n_locals;
+    int64_t n_groups, n_subjects;
+    const int8_t *has_unit; /* [k]: a change of 1 in the local is a large one */
+    const double *loading;  /* [groups][k][r] */
+    hl_points points;
+    const double *curvature;  /* [jobs][k][k]: the information or the Hessian of those */
+    const double *correction; /* the same shape, and added to that; or NULL */
+    double *damping;          /* [jobs]: see damping.h; or NULL */
+} hl_state;
+
+/* A state's Newton system, which has the shape of an arrow. */
+typedef struct {
+    int q;
+    int64_t begin, end;      /* the subjects that are taken, in each group */
+    const int32_t *local_of; /* [q] */
+    const double *design;    /* [n_subjects][q] */
 
     double *own_step;         /* [jobs][r]: the step in u while theta stands still */
     double *response;         /* [jobs][r][q]: minus the change in that step per unit theta */
@@ -322,73 +349,58 @@ typedef struct {
     double *reduced_gradient; /* [groups][q] */
 } hl_arrow;
 
-hl_outcome hl_eliminate(const hl_arrow *arrow);
+hl_outcome hl_eliminate(const hl_state *state, const hl_arrow *arrow);
 
-/* Solves each of `count` symmetric systems in place, and says which are positive definite. The
- * matrices are overwritten, and the sides of the others are left as they were. */
-void hl_solve_definite(int64_t count, int size, double *matrices, double *sides, int8_t *definite);
+/* Solves each of `count` symmetric systems in place, with its diagonal raised by `relative_ridge`
+ * of its size and by `ridge`. One that is not positive definite gets 0. The matrices are lost. */
+void hl_solve_definite(int64_t count, int size, double relative_ridge, const double *ridge,
+                       double *matrices, double *sides, int8_t *definite);
 
-/* What each job gained by a step, beside what its quadratic model promised. */
+/* A step of theta and every u together. */
 typedef struct {
-    int k, r, n_locals;
-    int64_t count;
+    hl_points points;  /* where it ends */
     double small_gain; /* below which the gradients measure a gain better than two noisy values */
-    const double *locals, *new_locals;     /* [jobs][n_locals] */
-    const double *u, *new_u;               /* [jobs][r] */
-    const double *loglik, *new_loglik;     /* [jobs] */
-    const double *gradient, *new_gradient; /* [jobs][k] */
-    const double *curvature, *damping;     /* as for hl_arrow */
-
-    double *promised, *shortfall, *gain; /* [jobs] */
+    int common;        /* the subjects of a group share one damping */
+    double *gain;      /* [groups]: that of the priors, to which the subjects' is added */
 } hl_trial_step;
 
-void hl_judge_step(const hl_trial_step *step);
+/* Also adapts the state's damping. */
+hl_outcome hl_judge_step(const hl_state *state, const hl_trial_step *step);
 
-/* Raises Marquardt's factor where a step was poor, and else lowers it where it was good. */
-void hl_adapt_damping(int64_t count, const int8_t *poor, const int8_t *good, double *damping);
+void hl_raise_damping(int64_t count, const int8_t *chosen, double *damping);
 
-/* Some jobs' random effects and locals, with the answers of hl_jobs. The last two may be NULL. */
+/* Some of a state's subjects, on their way to their modes. */
 typedef struct {
-    double *u, *locals, *loglik, *misfit, *gradient, *information, *hessian, *information_slope;
-} hl_points;
-
-/* Subjects on their way to their modes. The jobs are every subject of every group, by group. */
-typedef struct {
-    int k, r, n_locals;
-    int64_t n_subjects;
-    double longest_step;      /* in a local that has a unit */
-    double noise;             /* of a log-likelihood, from the integrator */
-    const int8_t *has_unit;   /* [k] */
-    const double *loading;    /* [groups][k][r] */
-    const double *curvature;  /* [jobs][k][k]: the information or the Hessian of `now` */
-    const double *correction; /* the same shape, and added to that; or NULL */
-    hl_points now;
-    double *damping; /* [jobs] */
-
-    int64_t count;            /* of those that still climb, for which the rest have a row each */
+    double longest_step; /* in a local that has a unit */
+    double noise;        /* of a log-likelihood, from the integrator */
+    int64_t count;       /* of those that still climb, for which the rest have a row each */
     int32_t *group, *subject;
     hl_points trial;
     double *least, *adequate; /* the h that a trial must beat, and the gain that eases damping */
 } hl_climb;
 
 /* Drops those whose decrement is within `target`, and gives the others a trial's u and locals. */
-hl_outcome hl_propose_modes(hl_climb *climb, double target);
+hl_outcome hl_propose_modes(const hl_state *state, hl_climb *climb, double target);
 
 /* With the answers at the trials, moves those that gain and adapts the damping. */
-void hl_settle_modes(const hl_climb *climb);
+void hl_settle_modes(const hl_state *state, const hl_climb *climb);
+
+#define HL_ROUNDING 1e-13 /* of a precision's trace, which keeps it definite in floating point */
 
 /* The normal around each of some points u, whose precision is C = I + A' K A. */
 typedef struct {
     int k, r;
-    int64_t count, n_loadings; /* the points take the loadings in turn */
+    int64_t count, n_loadings;
+    int64_t run;               /* runs of so many points take the loadings in turn */
+    double rounding;           /* HL_ROUNDING, or 0: the share of C's trace added to its diagonal */
     const double *loading;     /* [n_loadings][k][r]: A */
     const double *information; /* [count][k][k]: K */
-    const double *gradient;    /* [count][k]: g */
+    const double *gradient;    /* [count][k]: g; or NULL, where no step is wanted */
     const double *u;           /* [count][r] */
 
     double *root;    /* [count][r][r]: lower triangular, with root root' = C */
     double *spread;  /* [count][r][r]: the transpose of its inverse */
-    double *log_det; /* [count]: of the root */
+    double *log_det; /* [count]: of the root; not finite unless C is positive definite */
     double *step;    /* [count][r]: the solution of C step = A' g - u */
 } hl_normals;
 

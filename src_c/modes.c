@@ -10,7 +10,6 @@
 
 #include "damping.h"
 #include "definite.h"
-#include "hlcore.h"
 
 #define ADEQUATE_GAIN 0.25 /* of what was promised: the usual threshold of a trust region */
 #define FAINT_PROMISE 1e-3 /* below which the integrator's noise could hide the gain */
@@ -22,28 +21,20 @@ static double height(const hl_points *points, int r, int64_t job)
     return h;
 }
 
-static double damped_curvature(const hl_climb *c, int64_t job, int i, int j)
-{
-    const int64_t entry = (job * c->k + i) * c->k + j;
-    double curvature = c->curvature[entry] + (c->correction ? c->correction[entry] : 0);
-    if (i != j || c->damping[job] == 0) return curvature;
-    return curvature + c->damping[job] * (c->now.information[entry] + c->has_unit[i]);
-}
-
 /* Returns the decrement, which is twice the gain that is promised, or NaN unless it is definite. */
-static double newton_step(const hl_climb *c, int64_t job, const double *a, double *scratch,
+static double newton_step(const hl_state *s, int64_t job, const double *a, double *scratch,
                           double *step)
 {
-    const int k = c->k, r = c->r;
+    const int k = s->k, r = s->r;
     double *slope = scratch, *block = scratch + r, decrement = 0;
     for (int e = 0; e < r; e++) {
-        slope[e] = -c->now.u[job * r + e];
+        slope[e] = -s->points.u[job * r + e];
         for (int f = 0; f <= e; f++) block[e * r + f] = e == f;
         for (int i = 0; i < k; i++) {
             if (a[i * r + e] == 0) continue; /* as most are */
-            slope[e] += a[i * r + e] * c->now.gradient[job * k + i];
+            slope[e] += a[i * r + e] * s->points.gradient[job * k + i];
             for (int j = 0; j < k; j++) {
-                double weight = a[i * r + e] * damped_curvature(c, job, i, j);
+                double weight = a[i * r + e] * damped_curvature(s, job, i, j);
                 for (int f = 0; f <= e; f++) block[e * r + f] += weight * a[j * r + f];
             }
         }
@@ -56,38 +47,40 @@ static double newton_step(const hl_climb *c, int64_t job, const double *a, doubl
 }
 
 /* Turns the step in the trial's u into the trial's point. Returns the share that was taken. */
-static double place_trial(const hl_climb *c, int64_t job, const double *a, int64_t trial)
+static double place_trial(const hl_state *s, const hl_climb *c, int64_t job, const double *a,
+                          int64_t trial)
 {
-    const int k = c->k, r = c->r;
-    double *u = c->trial.u + trial * r, *x = c->trial.locals + trial * c->n_locals;
+    const int k = s->k, r = s->r;
+    double *u = c->trial.u + trial * r, *x = c->trial.locals + trial * s->n_locals;
     double longest = c->longest_step;
-    memset(x, 0, (size_t)c->n_locals * sizeof *x);
+    memset(x, 0, (size_t)s->n_locals * sizeof *x);
     for (int i = 0; i < k; i++) {
         for (int e = 0; e < r; e++) x[i] += a[i * r + e] * u[e];
-        if (c->has_unit[i]) longest = fmax(longest, fabs(x[i]));
+        if (s->has_unit[i]) longest = fmax(longest, fabs(x[i]));
     }
     const double share = c->longest_step / longest;
-    for (int e = 0; e < r; e++) u[e] = c->now.u[job * r + e] + share * u[e];
-    for (int i = 0; i < c->n_locals; i++) x[i] = c->now.locals[job * c->n_locals + i] + share * x[i];
+    for (int e = 0; e < r; e++) u[e] = s->points.u[job * r + e] + share * u[e];
+    for (int i = 0; i < s->n_locals; i++)
+        x[i] = s->points.locals[job * s->n_locals + i] + share * x[i];
     return share;
 }
 
-hl_outcome hl_propose_modes(hl_climb *c, double target)
+hl_outcome hl_propose_modes(const hl_state *s, hl_climb *c, double target)
 {
-    double *scratch = malloc(((size_t)c->r * (size_t)(c->r + 1) + 1) * sizeof *scratch);
+    double *scratch = malloc(((size_t)s->r * (size_t)(s->r + 1) + 1) * sizeof *scratch);
     if (!scratch) return HL_OUT_OF_MEMORY;
     int64_t trial = 0;
     for (int64_t listed = 0; listed < c->count; listed++) {
-        const int64_t job = c->group[listed] * c->n_subjects + c->subject[listed];
-        const double *a = c->loading + (int64_t)c->group[listed] * c->k * c->r;
-        double decrement, *step = c->trial.u + trial * c->r;
-        while (isnan(decrement = newton_step(c, job, a, scratch, step))
-               && c->damping[job] < MOST_DAMPING)
-            c->damping[job] = more_damping(c->damping[job]);
+        const int64_t job = c->group[listed] * s->n_subjects + c->subject[listed];
+        const double *a = s->loading + (int64_t)c->group[listed] * s->k * s->r;
+        double decrement, *step = c->trial.u + trial * s->r;
+        while (isnan(decrement = newton_step(s, job, a, scratch, step))
+               && s->damping[job] < MOST_DAMPING)
+            s->damping[job] = more_damping(s->damping[job]);
         if (!(decrement > target)) continue;
-        const double promised = 0.5 * decrement;
-        c->least[trial] = height(&c->now, c->r, job) - (promised < FAINT_PROMISE ? c->noise : 0);
-        c->adequate[trial] = ADEQUATE_GAIN * promised * place_trial(c, job, a, trial);
+        const double promised = 0.5 * decrement, allowance = promised < FAINT_PROMISE ? c->noise : 0;
+        c->least[trial] = height(&s->points, s->r, job) - allowance;
+        c->adequate[trial] = ADEQUATE_GAIN * promised * place_trial(s, c, job, a, trial);
         c->group[trial] = c->group[listed];
         c->subject[trial++] = c->subject[listed];
     }
@@ -101,17 +94,18 @@ static void copy_row(double *to, int64_t job, const double *from, int64_t trial,
     if (to && from) memcpy(to + job * length, from + trial * length, (size_t)length * sizeof *to);
 }
 
-void hl_settle_modes(const hl_climb *c)
+void hl_settle_modes(const hl_state *s, const hl_climb *c)
 {
-    const int64_t k = c->k;
-    const hl_points *to = &c->now, *from = &c->trial;
+    const int64_t k = s->k;
+    const hl_points *to = &s->points, *from = &c->trial;
     for (int64_t trial = 0; trial < c->count; trial++) {
-        const int64_t job = c->group[trial] * c->n_subjects + c->subject[trial];
-        const double gain = height(from, c->r, trial) - c->least[trial];
-        c->damping[job] = (gain > c->adequate[trial] ? less_damping : more_damping)(c->damping[job]);
+        const int64_t job = c->group[trial] * s->n_subjects + c->subject[trial];
+        const double gain = height(from, s->r, trial) - c->least[trial];
+        double *damping = s->damping + job;
+        *damping = gain > c->adequate[trial] ? less_damping(*damping) : more_damping(*damping);
         if (!(gain > 0)) continue;
-        copy_row(to->u, job, from->u, trial, c->r);
-        copy_row(to->locals, job, from->locals, trial, c->n_locals);
+        copy_row(to->u, job, from->u, trial, s->r);
+        copy_row(to->locals, job, from->locals, trial, s->n_locals);
         copy_row(to->loglik, job, from->loglik, trial, 1);
         copy_row(to->misfit, job, from->misfit, trial, 1);
         copy_row(to->gradient, job, from->gradient, trial, k);

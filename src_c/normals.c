@@ -6,11 +6,12 @@ void hl_local_normals(const hl_normals *n)
 {
     const int k = n->k, r = n->r;
     for (int64_t point = 0; point < n->count; point++) {
-        const double *loading = n->loading + point % n->n_loadings * k * r;
+        const double *loading = n->loading + point / n->run % n->n_loadings * k * r;
         double *root = n->root + point * r * r, *spread = n->spread + point * r * r;
-        double *step = n->step + point * r;
-        form_precision(k, r, loading, n->information + point * k * k, root);
+        form_precision(k, r, loading, n->information + point * k * k, n->rounding, root);
         n->log_det[point] = take_root(r, root, spread);
+        if (!n->gradient) continue;
+        double *step = n->step + point * r;
         for (int e = 0; e < r; e++) {
             step[e] = -n->u[point * r + e];
             for (int i = 0; i < k; i++) step[e] += loading[i * r + e] * n->gradient[point * k + i];

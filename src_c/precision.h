@@ -5,10 +5,9 @@
 
 #include <math.h>
 
-#define ROUNDING 1e-13 /* of a precision's trace, which keeps it definite in floating point */
-
-/* The lower triangle of I + A' K A. Most entries of A are 0. */
-static inline void form_precision(int k, int r, const double *a, const double *information, double *c)
+/* The lower triangle of I + A' K A, with `rounding` as in hl_normals. Most entries of A are 0. */
+static inline void form_precision(int k, int r, const double *a, const double *information,
+                                  double rounding, double *c)
 {
     double trace = 0;
     for (int i = 0; i < r * r; i++) c[i] = 0;
@@ -19,7 +18,7 @@ static inline void form_precision(int k, int r, const double *a, const double *i
                 for (int f = 0; f <= e; f++) c[e * r + f] += weight * a[j * r + f];
             }
     for (int e = 0; e < r; e++) trace += c[e * r + e];
-    for (int e = 0; e < r; e++) c[e * r + e] += 1 + ROUNDING * trace;
+    for (int e = 0; e < r; e++) c[e * r + e] += 1 + rounding * trace;
 }
 
 /* In place, with the transposed inverse beside it. Returns the log of the root's determinant. */

@@ -26,7 +26,7 @@ static void place_job(const hl_transport *t, int64_t subject, int64_t chain)
         x[t->local_of[j]] += t->design[subject * q + j] * t->theta[chain * q + j];
     for (int i = 0; i < k; i++)
         slope[i] = t->pull[subject * k + i] - dot(k, information + i * k, 1, x, 1);
-    form_precision(k, r, a, information, root);
+    form_precision(k, r, a, information, HL_ROUNDING, root);
     double log_det = take_root(r, root, spread);
     for (int e = 0; e < r; e++) y[e] = dot(k, a + e, r, slope, 1);
     times_transposed_spread(r, spread, y);

@@ -22,7 +22,7 @@ def find_modes(state: State, target: float, iterations: int) -> None:
     """Marquardt steps for each subject (src_c/modes.c), until its decrement is below `target`."""
     state.u, state.damping = state.u.copy(), state.damping.copy()
     index, noise = np.nonzero(np.isfinite(state.loglik)), _NOISE * state.rtol
-    climb = Climb(state, index, state.problem.has_unit, LONGEST_STEP, noise)
+    climb = Climb(state, index, LONGEST_STEP, noise)
     for _ in range(iterations):
         locals, group, subject = climb.propose(target)
         if not len(locals):

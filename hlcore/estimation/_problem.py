@@ -6,12 +6,13 @@ from typing import Self
 
 import numpy as np
 
-from hlcore._arrays import Array, transposed
+from hlcore._arrays import Array
 from hlcore.data._binding import as_measured, transformed
 from hlcore.data._rows import observed_rows
 from hlcore.estimation._jumps import jumping_locals
 from hlcore.estimation._prior import NormalPrior
 from hlcore.estimation._tuning import Tuning
+from hlcore.kernel._core import form_locals
 from hlcore.kernel._kernel import Kernel
 from hlcore.kernel._layout import coefficient_values
 from hlcore.model._distribution import TERMS
@@ -69,7 +70,6 @@ class Problem:
         self.local_of = layout.local_of[free]
         self.design = np.ascontiguousarray(layout.design[:, free])
         self.offset = layout.locals_at(values * ~free)
-        self._to_locals = np.eye(len(layout.locals))[self.local_of]
         self.random_locals = kernel.random_locals
         self.n, self.k, self.r = data.n_subjects, layout.n_free, len(self.random_locals)
 
@@ -99,7 +99,7 @@ class Problem:
 
     @property
     def has_prior(self) -> bool:
-        return bool(self.prior.precision.any())
+        return np.count_nonzero(self.prior.precision) > 0
 
     @property
     def spread_sizes(self) -> dict[str, float]:
@@ -128,10 +128,9 @@ class Problem:
         return loading
 
     def locals(self, theta: Array, u: Array, loading: Array, subjects: Array | slice) -> Array:
-        """[groups, subjects, locals]"""
-        locals = self.offset[subjects] + (theta[:, None] * self.design[subjects]) @ self._to_locals
-        locals[:, :, : self.k] += u @ transposed(loading)
-        return locals
+        """[groups, subjects, locals], with a further axis where u has one before its last."""
+        design, offset = self.design[subjects], self.offset[subjects]
+        return form_locals(self.local_of, design, offset, theta, loading, u)
 
     def by_theta(self, by_locals: Array) -> Array:
         """Derivatives by each subject's locals -> by theta."""

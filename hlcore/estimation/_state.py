@@ -8,10 +8,11 @@ from typing import TypeAlias
 
 import numpy as np
 
-from hlcore._arrays import Array, applied, transposed
+from hlcore._arrays import Array, applied
 from hlcore.estimation._problem import Problem
 from hlcore.kernel._arrow import Eliminated, eliminate
 from hlcore.kernel._batch import Batch
+from hlcore.kernel._normals import peak_normals
 
 Index: TypeAlias = tuple[Array, ...]  # groups and subjects
 
@@ -78,11 +79,9 @@ class State:
 
     def log_masses(self) -> Array:
         """The log of each subject's integral over u, were its peak normal and centred here."""
-        loading = self.loading[:, None]
-        precision = transposed(loading) @ self.information @ loading + np.eye(self.problem.r)
+        log_det = peak_normals(self.information, self.loading).log_det
         # The determinant is at least 1, unless rounding has swamped it.
-        sign, log_det = np.linalg.slogdet(np.nan_to_num(precision))
-        return np.where((sign > 0) & (log_det > -1e-9), self.terms - 0.5 * log_det, -np.inf)
+        return np.where(log_det > -1e-9, self.terms - log_det, -np.inf)
 
     def changed(self, **changes: object) -> "State":
         state = object.__new__(State)  # several times quicker than copy or dataclasses.replace
@@ -135,18 +134,6 @@ class State:
         batch.loglik[batch.status != 0] = -np.inf
         return batch
 
-    def ridge(self) -> Array | None:
-        """What damping adds to the diagonal of each subject's curvature.
-
-        It acts on the subjects' own parameters, where the nonlinearity is, and not on the prior,
-        which is exactly quadratic. That is Marquardt's method in the paper's a = theta + b.
-        """
-        if not self.damping.any():
-            return None
-        return self.damping[..., None] * (
-            self.information.diagonal(0, 2, 3) + self.problem.has_unit
-        )
-
     def eliminated(
         self, moving: Array | slice = slice(None), *, damped: bool = True, with_u: bool = True
     ) -> Eliminated:
@@ -154,16 +141,13 @@ class State:
         design = (
             self.problem.design if self.subjects is None else self.problem.design[self.subjects]
         )
-        effects = slice(None if with_u else 0)
         system = eliminate(
+            self,
             self.problem.local_of[moving],
             design[:, moving],
-            self.loading[..., effects],
-            self.u[..., effects],
-            self.gradient,
-            self.curvature(),
-            self.ridge() if damped else None,
-            self.problem.kernel.threads,
+            damped=damped,
+            with_u=with_u,
+            threads=self.problem.kernel.threads,
         )
         if self.problem.has_prior:
             prior = self.problem.prior

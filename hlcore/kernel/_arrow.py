@@ -1,7 +1,6 @@
 """The block elimination of the arrow-shaped Newton system (hl_arrow in src_c/hlcore.h)."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,75 +20,23 @@ class Eliminated(NamedTuple):
 
 
 def eliminate(
-    local_of: Array,
-    design: Array,
-    loading: Array,
-    u: Array,
-    gradient: Array,
-    curvature: Array,
-    damping: Array | None = None,
-    threads: int = 1,
+    state: Any, local_of: Array, design: Array, *, damped: bool, with_u: bool, threads: int
 ) -> Eliminated:
-    (groups, subjects, r), q = u.shape, len(local_of)
+    """`state` has what hl_state needs."""
+    (groups, subjects, r), q = state.u.shape, len(local_of)
+    steps = (groups, subjects, r * with_u)
+    own = np.empty(steps), np.empty((*steps, q)), np.empty((groups, subjects))
     # The shares are fixed by the data alone, so the sums are the same with any number of threads.
     size = _SUBJECTS_IN_SHARE if groups == 1 else subjects
+
+    def of_share(begin: int, _: Poll) -> Eliminated:
+        part = Eliminated(*own, np.empty((groups, q, q)), np.empty((groups, q)))
+        _core.eliminate(state, local_of, design, damped, begin, min(begin + size, subjects), part)
+        return part
+
+    if subjects <= size:
+        return of_share(0, never_stop)
     starts = range(0, subjects, size)
-    own_step, response = np.empty((groups, subjects, r)), np.empty((groups, subjects, r, q))
-    own_gain = np.empty((groups, subjects))
-    schur, reduced = np.empty((len(starts), groups, q, q)), np.empty((len(starts), groups, q))
-
-    def run_share(start: int, _: Poll) -> None:
-        share, dense = slice(start, start + size), np.ascontiguousarray
-        _core.eliminate(
-            local_of,
-            dense(design[share]),
-            dense(loading),
-            dense(u[:, share]),
-            dense(gradient[:, share]),
-            dense(curvature[:, share]),
-            None if damping is None else dense(damping[:, share]),
-            Eliminated(
-                own_step[:, share],
-                response[:, share],
-                own_gain[:, share],
-                schur[start // size],
-                reduced[start // size],
-            ),
-        )
-
-    if len(starts) == 1:
-        run_share(0, never_stop)
-        return Eliminated(own_step, response, own_gain, schur[0], reduced[0])
-    map_in_threads(run_share, starts, threads if len(starts) > 4 else 1)
-    return Eliminated(own_step, response, own_gain, schur.sum(axis=0), reduced.sum(axis=0))
-
-
-def solve_definite(matrices: Array, sides: Array) -> tuple[Array, Array]:
-    """The solutions, where each matrix is positive definite, and whether it is."""
-    solutions, definite = sides.copy(), np.empty(len(sides), dtype=bool)
-    _core.solve_definite(matrices.copy(), solutions, definite)
-    return solutions, definite
-
-
-def judge_step(
-    old: Sequence[Array],
-    new: Sequence[Array],
-    curvature: Array,
-    damping: Array | None,
-    small_gain: float,
-) -> Array:
-    """What was promised, the shortfall and the gain (hl_trial_step), each as [groups, subjects]."""
-    result, dense = np.empty((3, *old[2].shape)), np.ascontiguousarray
-    ridge = None if damping is None else dense(damping)
-    _core.judge_step(
-        [*map(dense, old)], [*map(dense, new)], dense(curvature), ridge, small_gain, result
-    )
-    return result
-
-
-def adapted_damping(damping: Array, poor: Array, good: Array | bool = False) -> Array:
-    """More where a step was poor, or else less where it was good (src_c/damping.h)."""
-    verdicts, adapted = np.empty((2, *damping.shape), dtype=bool), damping.copy()
-    verdicts[0], verdicts[1] = poor, good
-    _core.adapt_damping(verdicts[0], verdicts[1], adapted)
-    return adapted
+    parts = map_in_threads(of_share, starts, threads if len(starts) > 4 else 1)
+    schur = np.sum([part.schur for part in parts], axis=0)
+    return Eliminated(*own, schur, np.sum([part.reduced_gradient for part in parts], axis=0))

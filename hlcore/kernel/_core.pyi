@@ -29,37 +29,41 @@ class Engine:
         helpers: Crew | None = None,
     ) -> None: ...
 
+def form_locals(
+    local_of: Array, design: Array, offset: Array, theta: Array, loading: Array, u: Array
+) -> Array: ...
 def eliminate(
+    state: Any,
     local_of: Array,
     design: Array,
-    loading: Array,
-    u: Array,
-    gradient: Array,
-    curvature: Array,
-    damping: Array | None,
+    damped: bool,
+    begin: int,
+    end: int,
     result: Eliminated,
 ) -> None: ...
+def solve_definite(
+    matrices: Array, sides: Array, relative_ridge: float, ridge: Array
+) -> tuple[Array, Array]: ...
+def judge_step(state: Any, trial: Any, small_gain: float, common: bool, gain: Array) -> Array: ...
+def raised_damping(damping: Array, chosen: Array) -> Array: ...
+
+class Climb:
+    def __init__(
+        self, state: Any, index: tuple[Array, ...], longest_step: float, noise: float
+    ) -> None: ...
+    def propose(self, target: float) -> tuple[Array, Array, Array]: ...
+    def settle(self, batch: Batch) -> None: ...
+
 def local_normals(
-    information: Array, loading: Array, gradient: Array, u: Array, result: Any
-) -> None: ...
-def solve_definite(matrices: Array, sides: Array, definite: Array) -> None: ...
-def judge_step(
-    old: Any, new: Any, curvature: Array, damping: Any, small_gain: float, result: Any
+    information: Array,
+    loading: Array,
+    run: int,
+    gradient: Array | None,
+    u: Array | None,
+    is_exact: bool,
+    result: Any,
 ) -> None: ...
 def place(guide: Any, placed: Any) -> None: ...
 def pull_back(
     guide: Any, placed: Any, gradient: Array, by_theta: Array, by_loading: Array, by_z: Array
 ) -> None: ...
-def adapt_damping(poor: Array, good: Array, damping: Array) -> None: ...
-
-class Climb:
-    def __init__(
-        self,
-        state: Any,
-        index: tuple[Array, ...],
-        has_unit: Array,
-        longest_step: float,
-        noise: float,
-    ) -> None: ...
-    def propose(self, target: float) -> tuple[Array, Array, Array]: ...
-    def settle(self, batch: Batch) -> None: ...

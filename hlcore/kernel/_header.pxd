@@ -93,39 +93,15 @@ cdef extern from "hlcore.h" nogil:
         int rows_per_state
         double *records
 
-    ctypedef struct hl_arrow:
-        int k, q, r
-        int64_t n_groups, n_subjects
+    ctypedef struct hl_locals_map:
+        int k, q, r, n_locals
+        int64_t n_groups, n_subjects, n_points, n_loadings
         const int32_t *local_of
         const double *design
+        const double *offset
+        const double *theta
         const double *loading
         const double *u
-        const double *gradient
-        const double *curvature
-        const double *damping
-        double *own_step
-        double *response
-        double *own_gain
-        double *schur
-        double *reduced_gradient
-
-    ctypedef struct hl_trial_step:
-        int k, r, n_locals
-        int64_t count
-        double small_gain
-        const double *locals
-        const double *new_locals
-        const double *u
-        const double *new_u
-        const double *loglik
-        const double *new_loglik
-        const double *gradient
-        const double *new_gradient
-        const double *curvature
-        const double *damping
-        double *promised
-        double *shortfall
-        double *gain
 
     ctypedef struct hl_points:
         double *u
@@ -137,24 +113,48 @@ cdef extern from "hlcore.h" nogil:
         double *hessian
         double *information_slope
 
-    ctypedef struct hl_climb:
+    ctypedef struct hl_state:
         int k, r, n_locals
-        int64_t n_subjects, count
-        double longest_step, noise
+        int64_t n_groups, n_subjects
         const int8_t *has_unit
         const double *loading
+        hl_points points
         const double *curvature
         const double *correction
-        hl_points now, trial
         double *damping
+
+    ctypedef struct hl_arrow:
+        int q
+        int64_t begin, end
+        const int32_t *local_of
+        const double *design
+        double *own_step
+        double *response
+        double *own_gain
+        double *schur
+        double *reduced_gradient
+
+    ctypedef struct hl_trial_step:
+        hl_points points
+        double small_gain
+        int common
+        double *gain
+
+    ctypedef struct hl_climb:
+        double longest_step, noise
+        int64_t count
         int32_t *group
         int32_t *subject
+        hl_points trial
         double *least
         double *adequate
 
+    const double HL_ROUNDING
+
     ctypedef struct hl_normals:
         int k, r
-        int64_t count, n_loadings
+        int64_t count, n_loadings, run
+        double rounding
         const double *loading
         const double *information
         const double *gradient
@@ -209,13 +209,14 @@ cdef extern from "hlcore.h" nogil:
     void hl_dismiss(hl_crew *crew)
     hl_outcome hl_run(const hl_model *model, const hl_trial *trial, const hl_settings *settings,
                       const hl_jobs *jobs, hl_crew *crew)
-    hl_outcome hl_eliminate(const hl_arrow *arrow)
     void hl_local_normals(const hl_normals *normals)
     void hl_place(const hl_transport *transport)
     hl_outcome hl_pull_back(const hl_transport *transport)
-    void hl_solve_definite(int64_t count, int size, double *matrices, double *sides,
-                           int8_t *definite)
-    void hl_judge_step(const hl_trial_step *step)
-    void hl_adapt_damping(int64_t count, const int8_t *poor, const int8_t *good, double *damping)
-    hl_outcome hl_propose_modes(hl_climb *climb, double target)
-    void hl_settle_modes(const hl_climb *climb)
+    void hl_form_locals(const hl_locals_map *map, double *locals)
+    hl_outcome hl_eliminate(const hl_state *state, const hl_arrow *arrow)
+    void hl_solve_definite(int64_t count, int size, double relative_ridge, const double *ridge,
+                           double *matrices, double *sides, int8_t *definite)
+    hl_outcome hl_judge_step(const hl_state *state, const hl_trial_step *step)
+    void hl_raise_damping(int64_t count, const int8_t *chosen, double *damping)
+    hl_outcome hl_propose_modes(const hl_state *state, hl_climb *climb, double target)
+    void hl_settle_modes(const hl_state *state, const hl_climb *climb)

@@ -12,7 +12,7 @@ from hlcore.data._binding import bind
 from hlcore.estimation._modes import find_modes
 from hlcore.estimation._problem import Problem
 from hlcore.estimation._state import ANSWERS, State
-from hlcore.kernel._arrow import adapted_damping
+from hlcore.kernel._core import raised_damping
 from hlcore.kernel._kernel import Kernel
 
 
@@ -69,8 +69,6 @@ def test_a_step_that_loses_is_refused_and_raises_the_damping():
     assert state.damping.item() > 0
 
 
-def test_damping_rises_from_nothing_and_falls_back_to_it():
-    damping = np.array([[0, 0.006, 0.001, 1e12, 5]])
-    poor = np.array([[True, False, False, True, False]])
-    adapted = adapted_damping(damping, poor, np.array([[True, True, True, False, False]]))
-    np.testing.assert_allclose(adapted, [[0.008, 0.001, 0, 1e12, 5]])
+def test_damping_rises_from_nothing_and_no_further_than_its_limit():
+    raised = raised_damping(np.array([[0, 0.006, 1e12, 5]]), np.array([[True, True, True, False]]))
+    np.testing.assert_allclose(raised, [[0.008, 0.048, 1e12, 5]])

@@ -21,8 +21,9 @@ from hlcore.estimation._start import move_into_region
 from hlcore.estimation._state import State
 from hlcore.estimation.marginal._quadrature import Grid, Integral, integrate
 from hlcore.estimation.marginal._variances import Variances
-from hlcore.estimation.marginal._width import Peak, Width, by_information, precision_of
+from hlcore.estimation.marginal._width import Peak, Width, by_information
 from hlcore.kernel._arrow import Eliminated
+from hlcore.kernel._normals import peak_normals
 
 # Gauss-Newton steps cost a fraction of Newton's, and from a predicted mode a few are enough.
 _GAUSS_NEWTON_ITERATIONS, _NEWTON_ITERATIONS = 8, 40
@@ -132,17 +133,18 @@ class Marginal:
         integral = Integral(
             state.terms + 0.5 * system.own_gain, gradient, outer, np.zeros((*mode.shape, 1))
         )
+        normals = peak_normals(state.hessian, state.loading)
+        self._require(np.isfinite(normals.log_det))  # which rounding alone can spoil
         if self.linearised:
             width = by_information(state, shift)
         else:
-            peak = Peak(state)
+            peak = Peak(state, normals)
             if self.grid is None:
                 width = peak.width(shift)
             else:
                 integral = integrate(state, mode, peak.narrowed_scale, self.grid)
                 width = peak.width_of_grid(integral)
-        covariance = np.linalg.inv(precision_of(state, state.hessian))
-        logliks = integral.log_value - 0.5 * width.log_det
+        covariance, logliks = normals.covariance, integral.log_value - 0.5 * width.log_det
         scores = self._scores(state, mode, gradient, covariance, integral, width)
         self._require(np.isfinite(scores.sum(axis=2)))
         return Point(psi, state, mode, covariance, logliks, scores)
@@ -204,7 +206,7 @@ class Marginal:
         """That of the model linearised at the modes. It steers the search, and sets its scale."""
         problem, q = self.problem, self.q
         state = point.state.changed(exact=False)
-        covariance = np.linalg.inv(precision_of(state, state.information)[0])
+        covariance = peak_normals(state.information, state.loading).covariance[0]
         information = np.zeros((len(point.psi[0]),) * 2)
         information[:q, :q] = state.eliminated(damped=False).schur[0]
         information[q:, q:] = self._information_on_entries(state, covariance)
@@ -234,8 +236,10 @@ class Marginal:
         s_l = k_l @ covariance
         s = state.information[0][:, effects][:, :, effects] - s_l @ transposed(k_l)
         l_s_l = np.eye(self.problem.r) - covariance
-        crossed = s_l[:, rows][:, :, columns]
-        fisher = np.einsum("nij,nij->ij", s[:, rows][:, :, rows], l_s_l[:, columns][:, :, columns])
+        crossed = s_l[:, rows[:, None], columns]
+        fisher = np.einsum(
+            "nij,nij->ij", s[:, rows[:, None], rows], l_s_l[:, columns[:, None], columns]
+        )
         fisher += np.einsum("nij,nji->ij", crossed, crossed)
 
         # Fisher's information vanishes with a variance. The curvature that the gradient by Omega
@@ -245,7 +249,7 @@ class Marginal:
         by_omega = (s.sum(axis=0) - gradient.T @ gradient) * np.outer(sizes, sizes)
         values, vectors = np.linalg.eigh(by_omega)
         towards_zero = (vectors * np.maximum(values, 0)) @ vectors.T / np.outer(sizes, sizes)
-        by_cells = fisher + towards_zero[np.ix_(rows, rows)] * (columns[:, None] == columns)
+        by_cells = fisher + towards_zero[rows[:, None], rows] * (columns[:, None] == columns)
         return self.variances.ties.T @ by_cells @ self.variances.ties
 
     def sizes(self) -> Array:

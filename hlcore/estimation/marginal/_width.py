@@ -21,6 +21,7 @@ import numpy as np
 from hlcore._arrays import Array, transposed
 from hlcore.estimation._state import State
 from hlcore.estimation.marginal._quadrature import Integral
+from hlcore.kernel._normals import Normals, peak_normals
 
 # In conditional SDs: short enough for a second difference, long enough to stand above rounding.
 _PROBE_DISTANCE = 0.02
@@ -35,32 +36,23 @@ class Width(NamedTuple):
     trace_gradient: Array  # trace(Z M Z' dK/dx), for each local
 
 
-def precision_of(state: State, curvature: Array) -> Array:
-    loading = state.loading[:, None]
-    return transposed(loading) @ curvature @ loading + np.eye(state.problem.r)
-
-
 def by_information(state: State, shift: Array) -> Width:
     """FOCEI's, where the locals are `shift` beyond those of the state."""
     loading, slope = state.loading[:, None], state.information_slope
     information = state.information + np.einsum("gndab,gnd->gnab", slope, shift)
-    precision = precision_of(state, information)
-    weight = 0.5 * np.linalg.inv(precision)
+    normals = peak_normals(information, state.loading)
+    weight = 0.5 * normals.covariance
     trace_gradient = np.einsum("gndab,gnab->gnd", slope, loading @ weight @ transposed(loading))
-    return Width(np.linalg.slogdet(precision)[1], information @ loading @ weight, trace_gradient)
+    return Width(2 * normals.log_det, information @ loading @ weight, trace_gradient)
 
 
 class Peak:
     """Each subject's, by its Hessian."""
 
-    def __init__(self, state: State) -> None:
-        self._state = state
-        root = np.linalg.cholesky(precision_of(state, state.hessian))
-        self._scale = transposed(np.linalg.inv(root))
-        self._log_det = 2 * np.log(np.einsum("gnrr->gnr", root)).sum(axis=-1)
-        credit = 0.5 * (
-            np.linalg.slogdet(precision_of(state, state.information))[1] - self._log_det
-        )
+    def __init__(self, state: State, normals: Normals | None = None) -> None:
+        normals = normals or peak_normals(state.hessian, state.loading)
+        self._state, self._scale, self._log_det = state, normals.spread, 2 * normals.log_det
+        credit = peak_normals(state.information, state.loading).log_det - normals.log_det
         excess = np.maximum(credit - _FULL_CREDIT, 0) / _FADING
         kept = np.exp(-(excess**3))
         self.withheld = credit * (1 - kept)  # d - G(d)

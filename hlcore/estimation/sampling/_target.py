@@ -13,16 +13,13 @@ class Target:
     def __init__(self, problem: Problem, subjects: Array, theta: Array, factor: Array) -> None:
         self.problem, self.subjects, self.theta, self.factor = problem, subjects, theta, factor
         self.loading = problem.loading(factor)
-        at_zero = np.zeros((1, len(subjects), problem.r))
-        self.typical = problem.locals(theta[None], at_zero, self.loading[None], subjects)[0]
+        self.typical = self.locals(np.zeros((len(subjects), problem.r)))
 
     def of(self, chosen: Array) -> "Target":
         return Target(self.problem, self.subjects[chosen], self.theta, self.factor)
 
     def locals(self, u: Array) -> Array:
-        by_effect = np.zeros((self.problem.r, self.typical.shape[1]))
-        by_effect[:, self.problem.random_locals] = self.factor.T
-        return self.typical[:, None] + u @ by_effect
+        return self.problem.locals(self.theta[None], u[None], self.loading[None], self.subjects)[0]
 
     def score(self, u: Array, order: int = 0, rtol: float | None = None) -> Batch:
         """The answers at u [subjects, points, r], in that shape. They are 0 where l is -inf."""
@@ -34,9 +31,10 @@ class Target:
             order=order,
             rtol=rtol or problem.search_rtol,
         )
-        failed = batch.status != 0
+        (failed,) = batch.status.nonzero()
         for name in ("loglik", "gradient", "information", "hessian"):
             if (answer := getattr(batch, name)) is not None:
-                answer[failed] = -np.inf if name == "loglik" else 0
+                if len(failed):
+                    answer[failed] = -np.inf if name == "loglik" else 0
                 setattr(batch, name, answer.reshape(*u.shape[:2], *answer.shape[1:]))
         return batch

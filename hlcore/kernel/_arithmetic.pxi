@@ -1,0 +1,205 @@
+# The optimizers' and samplers' arithmetic for each subject. It is a part of _core.pyx.
+
+
+cdef class Reader:
+    """Hands arrays to C, with their sizes checked, and keeps any copy alive."""
+    cdef list kept
+
+    def __cinit__(self):
+        self.kept = []
+
+    cdef double *read(self, object array, Py_ssize_t size) except? NULL:
+        if array is None:
+            return NULL
+        if array.size != size:
+            raise ValueError(f"The kernel expected {size} numbers, not {array.size}.")
+        self.kept.append(np.ascontiguousarray(array))
+        return doubles(self.kept[-1])
+
+
+cdef class StateView(Reader):
+    """hl_state, for a `State` of estimation/_state.py."""
+    cdef c.hl_state view
+
+    def __init__(self, state):
+        cdef c.hl_state *view = &self.view
+        view.n_groups, view.n_subjects, view.r = state.u.shape
+        view.k = state.loading.shape[1]
+        view.n_locals = 0 if state.locals is None else state.locals.shape[2]
+        cdef Py_ssize_t jobs = view.n_groups * view.n_subjects, square = view.k * view.k
+        self.kept.append(state.problem.has_unit)
+        view.has_unit = flags(state.problem.has_unit)
+        view.loading = self.read(state.loading, view.n_groups * view.k * view.r)
+        view.points.u = self.read(state.u, jobs * view.r)
+        view.points.locals = self.read(state.locals, jobs * view.n_locals)
+        view.points.loglik = self.read(state.loglik, jobs)
+        view.points.gradient = self.read(state.gradient, jobs * view.k)
+        view.points.information = view.curvature = self.read(state.information, jobs * square)
+        if state.exact:
+            view.curvature = self.read(state.hessian, jobs * square)
+        else:
+            view.correction = self.read(state.correction, jobs * square)
+        view.damping = self.read(state.damping, jobs)
+
+
+def form_locals(local_of, design, offset, theta, loading, u):
+    cdef Reader reader = Reader()
+    cdef c.hl_locals_map m
+    m.n_groups, m.q = theta.shape
+    m.n_subjects, m.n_locals = offset.shape
+    m.n_loadings, m.k, m.r = loading.shape
+    m.n_points = u.shape[2] if u.ndim == 4 else 1
+    m.local_of = ints(local_of)
+    m.design = reader.read(design, m.n_subjects * m.q)
+    m.offset, m.theta = reader.read(offset, offset.size), reader.read(theta, theta.size)
+    m.loading = reader.read(loading, loading.size)
+    m.u = reader.read(u, m.n_groups * m.n_subjects * m.n_points * m.r)
+    locals = np.empty((m.n_groups, m.n_subjects, *u.shape[2:-1], m.n_locals))
+    cdef double *memory = doubles(locals)
+    with nogil:
+        c.hl_form_locals(&m, memory)
+    return locals
+
+
+def eliminate(state, local_of, design, bint damped, int64_t begin, int64_t end, result):
+    """Fill `result` for these subjects. Where it has no room for steps in u, u is held."""
+    cdef StateView own = StateView(state)
+    cdef c.hl_arrow arrow
+    if not damped:
+        own.view.damping = NULL
+    own.view.r = result.own_step.shape[2]
+    arrow.q, arrow.begin, arrow.end = len(local_of), begin, end
+    arrow.local_of = ints(local_of)
+    arrow.design = own.read(design, own.view.n_subjects * arrow.q)
+    arrow.own_step = doubles(result.own_step)
+    arrow.response = doubles(result.response)
+    arrow.own_gain = doubles(result.own_gain)
+    arrow.schur = doubles(result.schur)
+    arrow.reduced_gradient = doubles(result.reduced_gradient)
+    cdef c.hl_outcome outcome
+    with nogil:
+        outcome = c.hl_eliminate(&own.view, &arrow)
+    require_memory(outcome)
+
+
+def solve_definite(matrices, sides, double relative_ridge, ridge):
+    """The solutions, and whether each matrix is positive definite with the ridges."""
+    matrices, solutions, definite = matrices.copy(), sides.copy(), np.empty(len(sides), bool)
+    c.hl_solve_definite(
+        len(sides), sides.shape[1], relative_ridge, doubles(ridge), doubles(matrices),
+        doubles(solutions), flags(definite),
+    )
+    return solutions, definite
+
+
+def judge_step(state, trial, double small_gain, bint common, gain):
+    """Adds each group's gain to `gain`, and returns the damping that the next step should have."""
+    cdef StateView old = StateView(state), new = StateView(trial)
+    cdef c.hl_trial_step step
+    damping = state.damping.copy()
+    old.view.damping = doubles(damping)
+    step.points, step.small_gain, step.common = new.view.points, small_gain, common
+    step.gain = doubles(gain)
+    cdef c.hl_outcome outcome
+    with nogil:
+        outcome = c.hl_judge_step(&old.view, &step)
+    require_memory(outcome)
+    return damping
+
+
+def raised_damping(damping, chosen):
+    raised, chosen = damping.copy(), np.broadcast_to(chosen, damping.shape).copy()
+    c.hl_raise_damping(raised.size, flags(chosen), doubles(raised))
+    return raised
+
+
+cdef void point_at_answers(c.hl_points *points, answers) except *:
+    points.loglik, points.misfit = doubles(answers.loglik), doubles(answers.misfit)
+    points.gradient, points.information = doubles(answers.gradient), doubles(answers.information)
+    points.hessian = doubles(answers.hessian)
+    points.information_slope = doubles(answers.information_slope)
+
+
+cdef class Climb(StateView):
+    """It writes into the arrays of `state`, which must be contiguous and stay in place."""
+    cdef c.hl_climb climb
+    cdef object group, subject, locals
+
+    def __init__(self, state, index, double longest_step, double noise):
+        super().__init__(state)
+        self.view.points.u, self.view.points.locals = doubles(state.u), doubles(state.locals)
+        self.view.damping = doubles(state.damping)
+        point_at_answers(&self.view.points, state)
+
+        cdef c.hl_climb *climb = &self.climb
+        self.group, self.subject = np.array(index, dtype=np.int32)
+        climb.count, climb.longest_step, climb.noise = len(self.group), longest_step, noise
+        self.locals = np.empty((climb.count, self.view.n_locals))
+        u, (least, adequate) = np.empty((climb.count, self.view.r)), np.empty((2, climb.count))
+        self.kept += [state, u, least, adequate]
+        climb.group, climb.subject = ints(self.group), ints(self.subject)
+        climb.trial.u, climb.trial.locals = doubles(u), doubles(self.locals)
+        climb.least, climb.adequate = doubles(least), doubles(adequate)
+
+    def propose(self, double target):
+        cdef c.hl_outcome outcome
+        with nogil:
+            outcome = c.hl_propose_modes(&self.view, &self.climb, target)
+        require_memory(outcome)
+        count = self.climb.count
+        return self.locals[:count], self.group[:count], self.subject[:count]
+
+    def settle(self, batch):
+        point_at_answers(&self.climb.trial, batch)
+        c.hl_settle_modes(&self.view, &self.climb)
+
+
+def local_normals(information, loading, int64_t run, gradient, u, bint is_exact, result):
+    cdef Reader reader = Reader()
+    cdef c.hl_normals normals
+    normals.n_loadings, normals.k, normals.r = loading.shape
+    normals.count, normals.run = result.log_det.size, run
+    normals.rounding = 0 if is_exact else c.HL_ROUNDING
+    normals.loading = reader.read(loading, loading.size)
+    normals.information = reader.read(information, normals.count * normals.k * normals.k)
+    normals.gradient = reader.read(gradient, normals.count * normals.k)
+    normals.u = reader.read(u, normals.count * normals.r)
+    normals.root = doubles(result.root)
+    normals.spread = doubles(result.spread)
+    normals.log_det = doubles(result.log_det)
+    normals.step = doubles(result.step)
+    with nogil:
+        c.hl_local_normals(&normals)
+
+
+cdef c.hl_transport transport_of(guide, placed) except *:
+    cdef c.hl_transport transport
+    transport.n_subjects, transport.n_chains, transport.n_locals = placed.locals.shape
+    transport.k, transport.r = placed.loading.shape[1:]
+    transport.q = len(guide.local_of)
+    transport.local_of = ints(guide.local_of)
+    transport.design, transport.offset = doubles(guide.design), doubles(guide.offset)
+    transport.information, transport.pull = doubles(guide.information), doubles(guide.pull)
+    transport.theta, transport.loading = doubles(placed.theta), doubles(placed.loading)
+    transport.z, transport.locals = doubles(placed.z), doubles(placed.locals)
+    transport.u, transport.y = doubles(placed.u), doubles(placed.y)
+    transport.root, transport.spread = doubles(placed.root), doubles(placed.spread)
+    transport.slope, transport.log_weight = doubles(placed.slope), doubles(placed.log_weight)
+    transport.gradient = transport.by_z = transport.by_theta = transport.by_loading = NULL
+    return transport
+
+
+def place(guide, placed):
+    cdef c.hl_transport transport = transport_of(guide, placed)
+    with nogil:
+        c.hl_place(&transport)
+
+
+def pull_back(guide, placed, gradient, by_theta, by_loading, by_z):
+    cdef c.hl_transport transport = transport_of(guide, placed)
+    transport.gradient, transport.by_z = doubles(gradient), doubles(by_z)
+    transport.by_theta, transport.by_loading = doubles(by_theta), doubles(by_loading)
+    cdef c.hl_outcome outcome
+    with nogil:
+        outcome = c.hl_pull_back(&transport)
+    require_memory(outcome)
