@@ -6,7 +6,8 @@
 #include "student.h"
 
 #define BDF_MAX_ORDER 5
-#define N_STAGES 11 /* the most rows of history or stages that any solver keeps */
+#define N_STAGES 11    /* the most rows of history or stages that any solver keeps */
+#define MOST_VISITS 32 /* that are passed in a row, which bounds the states that are kept */
 #define WORK_BETWEEN_POLLS 8000000
 
 /* The doses of one lane that have not yet arrived, or are still running. Each is `stride` numbers,
@@ -42,7 +43,9 @@ typedef struct {
     mask waiting;        /* still stands at its start */
     vec until_crossing, crossing_tolerance; /* spans of time */
     vec until_detail, retakes;              /* see watch.h */
-    int is_watching;                        /* as it is not in the cycles of a steady state */
+    vec next_visit, visits_passed;          /* see visits.h */
+    vec visit_times[MOST_VISITS + 1];
+    int is_watching; /* as it is not in the cycles of a steady state */
 
     const hl_model *model;
     const hl_trial *trial;
@@ -88,6 +91,7 @@ typedef struct {
     vec *cycle;                              /* for steady-state dosing */
     vec *chain;                              /* [m]: the slot HL_CHAIN */
     vec *y, *next_y, *error, *spare;         /* [width] */
+    vec *visit_states;                       /* [MOST_VISITS][width] */
     vec *slopes;                             /* [width] */
     vec *ramp_floor;                         /* [n] */
     vec *peak;                               /* [n] */
@@ -163,6 +167,7 @@ static size_t lay_out(block *b, vec *memory, size_t most_observations)
         {&b->next_y, width},
         {&b->error, width},
         {&b->spare, width},
+        {&b->visit_states, MOST_VISITS * width},
         {&b->slopes, width},
         {&b->ramp_floor, n},
         {&b->peak, n},

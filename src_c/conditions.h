@@ -43,10 +43,16 @@ static vec time_to_first_crossing(const block *b, vec t, const vec *y)
     return soonest;
 }
 
+INLINE void set_crossing_tolerance(block *b, mask lanes, vec target)
+{
+    vec tolerance = CROSSING_TOLERANCE * (magnitude(b->t) + magnitude(target));
+    b->crossing_tolerance = choose(lanes, tolerance, b->crossing_tolerance);
+}
+
 static void watch_conditions(block *b, vec target)
 {
     b->until_crossing = time_to_first_crossing(b, b->t, b->y);
-    b->crossing_tolerance = CROSSING_TOLERANCE * (magnitude(b->t) + magnitude(target));
+    set_crossing_tolerance(b, ~no_lanes(), target);
 }
 
 INLINE mask is_at_crossing(const block *b)

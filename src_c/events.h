@@ -109,13 +109,17 @@ static void deliver_doses(block *b, mask lanes)
     }
 }
 
-/* The earlier of `target` and the next event of a dose, which rounding alone never precedes it. */
+/* The earlier of `target` and a dose's next event, which rounding alone never parts from a stop. */
 static vec next_dose_event(const block *b, vec target)
 {
     EACH_LANE(l) {
         double *dose = soonest_dose(b, l);
-        if (dose && !is_due(LANE(target, l), *next_event(b, dose)))
-            LANE(target, l) = *next_event(b, dose);
+        if (!dose) continue;
+        const double event = *next_event(b, dose);
+        int j = (int)LANE(b->visits_passed, l);
+        while (j < MOST_VISITS && !is_due(event, LANE(b->visit_times[j], l))) j++;
+        const double stop = fmin(LANE(b->visit_times[j], l), LANE(target, l));
+        LANE(target, l) = is_due(stop, event) ? stop : event;
     }
     return target;
 }
@@ -123,8 +127,10 @@ static vec next_dose_event(const block *b, vec target)
 static void advance(block *b, mask lanes, vec target)
 {
     const hl_model *model = b->model;
+    pass_visits(b, lanes);
     if (!(model->n_switches || model->n_conditions || model->has_start || b->has_queued)) {
         integrate(b, lanes, target);
+        pass_visits(b, lanes);
         return;
     }
     vec crossings = splat(0), sliding = splat(0), last_crossing = splat(-INFINITY);
@@ -132,6 +138,7 @@ static void advance(block *b, mask lanes, vec target)
         if (any(lanes & b->waiting)) leave_start(b, lanes & b->waiting);
         vec which, switch_time = next_switch(b, &which);
         vec goal = b->has_queued ? next_dose_event(b, target) : target;
+        vec passed = b->visits_passed;
         mask crossing = integrate(b, lanes, smaller(switch_time, goal));
         if (any(crossing)) {
             mask hasty = TRUTH(b->t - last_crossing <= SLIDING_SPAN * b->crossing_tolerance);
@@ -145,6 +152,8 @@ static void advance(block *b, mask lanes, vec target)
         mask switching = lanes & b->alive & TRUTH(b->t >= switch_time);
         if (any(switching)) cross_switch(b, switching, which);
         if (b->has_queued) deliver_doses(b, lanes);
+        pass_visits(b, lanes);
+        crossings = only(TRUTH(b->visits_passed == passed), crossings);
     }
 }
 

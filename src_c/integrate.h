@@ -9,6 +9,7 @@
 #include "rk45.h"
 #include "stiffness.h"
 #include "verner.h"
+#include "visits.h"
 #include "watch.h"
 
 #define STEP_SAFETY 0.92
@@ -29,7 +30,7 @@ static void record_steps(block *b, mask accepted, vec end)
         mesh_step step = {LANE(b->t, l),
                           LANE(end, l),
                           LANE(b->bdf_order, l),
-                          b->leg,
+                          leg_of(b, l),
                           LANE(b->just_restarted, l) != 0,
                           LANE(b->is_stiff, l) != 0};
         if (LANE(accepted, l) && !record_step(b->meshes + l, step)) abandon(b, HL_OUT_OF_MEMORY);
@@ -41,7 +42,8 @@ static vec replayed_end(block *b, mask going, vec target)
     vec end = target;
     EACH_LANE(l) {
         mesh *mesh = b->meshes + l;
-        const mesh_step *step = LANE(going, l) ? step_after(mesh, b->leg, LANE(b->t, l)) : NULL;
+        if (!LANE(going, l)) continue;
+        const mesh_step *step = step_after(mesh, leg_of(b, l), LANE(b->t, l));
         if (!step) continue;
         if (step->end + mesh->shift < LANE(end, l)) LANE(end, l) = step->end + mesh->shift;
         if (mesh->awaits_jump) continue;
@@ -69,7 +71,8 @@ static void restart_lanes(block *b, mask lanes, vec target)
     if (b->mesh_use == MESH_REPLAY) {
         vec reach = JUMP_REACH * (target - b->t);
         EACH_LANE(l)
-            if (LANE(lanes, l)) follow_jump(b->meshes + l, b->leg, LANE(b->t, l), LANE(reach, l));
+            if (LANE(lanes, l))
+                follow_jump(b->meshes + l, leg_of(b, l), LANE(b->t, l), LANE(reach, l));
         return;
     }
     b->is_stiff &= ~lanes;
@@ -87,7 +90,8 @@ static mask judge_step(block *b, mask going, vec end, vec h, hl_solver method)
     double rtol = b->settings->rtol;
     if (b->solver == HL_AUTO && method != HL_ROSENBROCK && rtol > LOOSE_RTOL)
         rtol = fmax(LOOSE_RTOL, rtol / EXPLICIT_TIGHTENING);
-    /* Beyond it a falling state is now and then carried below 0, which a sampler meets as a wall. */
+    /* Beyond it a falling state is now and then carried below 0, which a sampler meets as a wall.
+     */
     if (method == HL_ROSENBROCK) rtol = fmin(rtol, ROUGH_RTOL);
     mask first = going & b->just_restarted & TRUTH(b->rejections == 0.0);
     if (any(first)) set_ramp_floors(b, first);
@@ -149,7 +153,7 @@ static mask take_step(block *b, mask going, vec end, hl_solver method)
     return accepted;
 }
 
-/* One step for each lane, by the method that suits it. `taken` counts this interval's attempts. */
+/* One step for each lane, by the method that suits it. `taken` counts the attempts so far. */
 static mask take_auto_step(block *b, mask going, vec end, vec target, vec interval, int64_t taken)
 {
     const int may_switch = b->mesh_use != MESH_REPLAY;
@@ -167,33 +171,32 @@ static mask take_auto_step(block *b, mask going, vec end, vec target, vec interv
     return accepted;
 }
 
-/* Returns the lanes that have stopped at a condition's crossing, which may be short of the target.
- */
-static mask integrate(block *b, mask wanted, vec target)
+/* Passes the visits before the goal. Returns the lanes that have stopped at a condition's crossing,
+ * which may be short of it. */
+static mask integrate(block *b, mask wanted, vec goal)
 {
     const int has_conditions = b->model->n_conditions, replaying = b->mesh_use == MESH_REPLAY;
-    mask going = wanted & b->alive & TRUTH(b->t < target), crossing = no_lanes();
+    mask going = wanted & b->alive & TRUTH(b->t < goal), crossing = no_lanes();
     if (!b->n) {
-        b->t = choose(going, target, b->t);
+        b->t = choose(going, goal, b->t);
         return crossing;
     }
+    vec target = smaller(b->next_visit, goal);
     if (has_conditions) {
         watch_conditions(b, target);
         crossing = going & is_at_crossing(b);
         going &= ~crossing;
     }
     if (any(going & b->restart)) restart_lanes(b, going & b->restart, target);
-    const vec interval = target - b->t;
+    const double most_steps = replaying ? INFINITY : (double)b->settings->max_steps;
+    vec interval = target - b->t, last_step = b->steps + most_steps;
     for (int64_t taken = 0; any(going); taken++) {
-        if (taken == b->settings->max_steps && !replaying) {
-            fail(b, going, HL_TOO_MANY_STEPS);
-            break;
-        }
         if (b->mesh_use == MESH_RECORD && b->solver != HL_ROSENBROCK && b->solver != HL_BDF)
             keep_stable(b, going & ~b->is_stiff);
         vec end = replaying ? replayed_end(b, going, target) : chosen_end(b, target);
         if (has_conditions) end = smaller(b->t + b->until_crossing, end);
         if (b->is_watching) end = smaller(b->t + b->until_detail, end);
+        fail(b, going & TRUTH(b->steps >= last_step), HL_TOO_MANY_STEPS);
         fail(b, going & (~TRUTH(end > b->t) | TRUTH(b->rejections > MAX_REJECTIONS)),
              HL_STEP_UNDERFLOW);
         going &= b->alive;
@@ -203,7 +206,14 @@ static mask integrate(block *b, mask wanted, vec target)
         b->steps += only(going, splat(1));
         count_work(b);
         if (has_conditions) crossing |= accepted & is_at_crossing(b);
-        going &= b->alive & TRUTH(b->t < target) & ~crossing;
+        going &= b->alive & TRUTH(b->t < goal) & ~crossing;
+        if (!any(going & TRUTH(b->t >= target))) continue;
+
+        mask arrived = pass_visits(b, going);
+        target = smaller(b->next_visit, goal);
+        interval = choose(arrived, target - b->t, interval);
+        last_step = choose(arrived, b->steps + most_steps, last_step);
+        if (has_conditions) set_crossing_tolerance(b, arrived, target);
     }
     return crossing & b->alive;
 }

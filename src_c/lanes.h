@@ -52,17 +52,17 @@ INLINE mask is_finite(vec x) { return TRUTH(magnitude(x) <= DBL_MAX); }
 
 /* `larger` and `smaller` give their second argument where either is NaN. */
 #if LANES == 8
-INLINE int any(mask m) { return _mm512_test_epi64_mask((__m512i)m, (__m512i)m) != 0; }
+INLINE unsigned lane_bits(mask m) { return _mm512_test_epi64_mask((__m512i)m, (__m512i)m); }
 INLINE vec square_root(vec x) { return _mm512_sqrt_pd(x); }
 INLINE vec larger(vec a, vec b) { return _mm512_max_pd(a, b); }
 INLINE vec smaller(vec a, vec b) { return _mm512_min_pd(a, b); }
 #elif LANES == 4
-INLINE int any(mask m) { return _mm256_movemask_pd((__m256d)m) != 0; }
+INLINE unsigned lane_bits(mask m) { return (unsigned)_mm256_movemask_pd((__m256d)m); }
 INLINE vec square_root(vec x) { return _mm256_sqrt_pd(x); }
 INLINE vec larger(vec a, vec b) { return _mm256_max_pd(a, b); }
 INLINE vec smaller(vec a, vec b) { return _mm256_min_pd(a, b); }
 #else
-INLINE int any(mask m) { return (LANE(m, 0) | LANE(m, LANES - 1)) != 0; }
+INLINE unsigned lane_bits(mask m) { return (LANE(m, 0) & 1) | (LANE(m, LANES - 1) & LANES); }
 INLINE vec larger(vec a, vec b) { return choose(TRUTH(a > b), a, b); }
 INLINE vec smaller(vec a, vec b) { return choose(TRUTH(a < b), a, b); }
 
@@ -72,6 +72,18 @@ INLINE vec square_root(vec x)
     return x;
 }
 #endif
+
+INLINE int any(mask m) { return lane_bits(m) != 0; }
+
+/* Expects that there is one. */
+INLINE int first_lane(mask m)
+{
+#if HL_HAS_VECTORS
+    return __builtin_ctz(lane_bits(m));
+#else
+    return !m;
+#endif
+}
 
 INLINE vec clamp(vec x, double low, double high)
 {

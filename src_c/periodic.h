@@ -25,6 +25,7 @@
 #define PERIODIC_ROUNDING 1e-7 /* below this, a change that has stopped shrinking is noise */
 #define PERIODIC_FLOOR 1e-6    /* of a state's peak, so that one that dies out still converges */
 #define MOST_OVERLAPPING_DOSES 10000
+#define LEGS_OF_A_STEADY_STATE 2 /* its cycles without and with the doses */
 
 typedef struct {
     const hl_stop *const *stops; /* NULL on the lanes that take no part */
@@ -244,14 +245,14 @@ static void dose_to_steady_state(block *b, mask lanes, const hl_stop *const *sto
     b->waiting &= ~lanes;
     copy(c.before, b->y, width);
     fill(excess, 0, width);
-    b->leg++;
     if (any(adding)) {
         find_periodic_state(b, adding, &c);
         for (int e = 0; e < width; e++) excess[e] = only(adding, c.point[e] - c.before[e]);
     }
-    b->leg++;
     c.with_doses = 1;
+    b->leg++;
     find_periodic_state(b, lanes & b->alive, &c);
+    b->leg--;
     for (int e = 0; e < width; e++) c.point[e] -= excess[e];
     begin_cycle(b, lanes & b->alive, &c, c.point, 0);
     EACH_LANE(l) {

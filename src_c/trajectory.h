@@ -1,5 +1,5 @@
 /* Takes a block through its subjects' stops, and leaves their predictions in `fitted`.
- * All lanes handle their j-th stop together, whatever its time. */
+ * But for the visits of visits.h, all lanes handle their j-th stop together, whatever its time. */
 #ifndef HL_TRAJECTORY_H
 #define HL_TRAJECTORY_H
 
@@ -8,11 +8,9 @@
 #include "steady_state.h"
 
 #define FEWEST_STEPS_WITH_INPUT 128
-#define LEGS_OF_A_STOP                                                                             \
-    3 /* the way there, and the cycles of a steady state without and with doses */
 
 /* Sets the lanes to their initial state, from the segment that is loaded. */
-static void initialise(block *b, mask lanes)
+static void initialise(block *b, mask lanes, int is_first)
 {
     const int n = b->n;
     if (b->model->is_hiv) fail(b, lanes & ~hiv_equilibrium(b), HL_NO_EQUILIBRIUM);
@@ -23,7 +21,7 @@ static void initialise(block *b, mask lanes)
             y[(1 + d) * n + i] = b->chain[d] * row_of(b, HL_INITIAL_BY_PARAMETER, n, d)[i];
     if (b->has_steady_state)
         fail(b, lanes & ~find_steady_state(b, lanes & b->alive, y), HL_NO_EQUILIBRIUM);
-    for (int i = n - b->model->n_hazards; b->leg && i < n; i++)
+    for (int i = n - b->model->n_hazards; !is_first && i < n; i++)
         for (int e = i; e < b->width; e += n) y[e] = b->y[e];
     fail(b, lanes & ~all_finite(y, b->width), HL_BAD_INITIAL_STATE);
     copy_where(lanes, b->y, y, b->width);
@@ -42,19 +40,19 @@ static void wait_at_start(block *b, mask lanes)
 }
 
 /* Evaluates every output, and returns its arguments: each value, then any derivatives. */
-static const vec *predict(block *b, vec time)
+static const vec *predict(block *b, vec time, const vec *y)
 {
     const int n = b->n, n_outputs = b->model->n_outputs, length = b->prediction_length;
     const int count = n_outputs * b->model->n_arguments;
     *b->slot[HL_TIME] = time;
-    run_program(b, HL_OBSERVE, b->y, NULL, NULL, 1);
+    run_program(b, HL_OBSERVE, y, NULL, NULL, 1);
     for (int o = 0; o < count; o++) {
         vec *row = b->outputs + o % n_outputs * b->row_length + o / n_outputs * length;
         row[0] = b->slot[HL_PREDICTION][o];
         for (int d = 0; d < length - 1; d++) {
             vec sum = b->chain[d] * row_of(b, HL_PREDICTION_BY_PARAMETER, count, d)[o];
             for (int i = 0; i < n; i++)
-                sum += b->slot[HL_PREDICTION_BY_STATE][i * count + o] * b->y[(1 + d) * n + i];
+                sum += b->slot[HL_PREDICTION_BY_STATE][i * count + o] * y[(1 + d) * n + i];
             row[1 + d] = sum;
         }
     }
@@ -66,27 +64,27 @@ INLINE double *first_states(const block *b, int l)
     return b->jobs->states + b->jobs->first_row[b->job[l]] / b->jobs->rows_per_state * b->width;
 }
 
-static void store_states(block *b, const hl_stop *const *stops)
+static void store_states(block *b, const hl_stop *const *stops, const vec *y)
 {
     EACH_LANE(l) {
-        if (!stops[l] || !LANE(b->alive, l)) continue;
+        if (!stops[l]) continue;
         for (int j = 0; j < stops[l]->n_observations; j += b->jobs->rows_per_state) {
-            copy_from_lane(b->next_states[l], b->y, l, b->width);
+            copy_from_lane(b->next_states[l], y, l, b->width);
             b->next_states[l] += b->width;
         }
     }
 }
 
-static void observe(block *b, const hl_stop *const *stops, vec time)
+static void observe(block *b, const hl_stop *const *stops, vec time, const vec *y)
 {
     int64_t *seen = b->n_seen;
     const int length = b->row_length;
-    const vec *outputs = predict(b, time);
+    const vec *outputs = predict(b, time, y);
     /* Lanes of one subject, as a sampler's chains are, need not be copied one by one. */
-    int is_one_stop = !any(~b->alive);
+    int is_one_stop = 1;
     EACH_LANE(l) is_one_stop &= stops[l] == stops[0];
     EACH_LANE(l) {
-        if (!stops[l] || !LANE(b->alive, l)) continue;
+        if (!stops[l]) continue;
         const int32_t *output = b->trial->output + b->first_observation[l];
         const int64_t end = seen[l] + stops[l]->n_observations;
         for (int64_t j = seen[l]; j < end && !(is_one_stop && l); j++) {
@@ -102,11 +100,22 @@ static void observe(block *b, const hl_stop *const *stops, vec time)
         if (stops[l]->opens_window >= 0) open_window(b, l, stops[l]->opens_window);
         seen[l] = end;
     }
-    if (b->jobs->states) store_states(b, stops);
+    if (b->jobs->states) store_states(b, stops, y);
+}
+
+/* A lane that has failed since keeps the rows that it passed. */
+static void observe_visits(block *b, const hl_stop *const *first)
+{
+    for (int j = 0; any(TRUTH(b->visits_passed > (double)j)); j++) {
+        const hl_stop *visits[LANES];
+        EACH_LANE(l) visits[l] = LANE(b->visits_passed, l) > j ? first[l] + j : NULL;
+        vec time = choose(TRUTH(b->visits_passed > (double)j), b->visit_times[j], b->t);
+        observe(b, visits, time, state_at_visit(b, j));
+    }
 }
 
 /* Applies the resets and the changes of segment at these stops. */
-static void change_segments(block *b, const hl_stop *const *stops, vec time)
+static void change_segments(block *b, const hl_stop *const *stops, vec time, int is_first)
 {
     const int has_start = b->model->has_start;
     mask resetting = no_lanes(), changed = no_lanes();
@@ -121,8 +130,8 @@ static void change_segments(block *b, const hl_stop *const *stops, vec time)
         b->waiting &= ~resetting;
         /* Before the start, so that a steady state sees every switch still off. */
         load_segment(b, splat(has_start ? -INFINITY : -DBL_MIN));
-        if (has_start && !b->leg) wait_at_start(b, resetting);
-        initialise(b, resetting);
+        if (has_start && is_first) wait_at_start(b, resetting);
+        initialise(b, resetting, is_first);
     }
     EACH_LANE(l) {
         if (!stops[l] || stops[l]->segment == b->segment[l]) continue;
@@ -194,16 +203,16 @@ static vec longest_step(const block *b, vec span)
 static void solve_trajectories(block *b)
 {
     const hl_trial *trial = b->trial;
-    int64_t next[LANES], end[LANES];
+    const hl_stop *next[LANES], *end[LANES];
     vec span = splat(0);
     EACH_LANE(l) {
         int32_t subject = b->jobs->subject[b->job[l]];
-        next[l] = trial->first_stop[subject];
-        end[l] = trial->first_stop[subject + 1];
+        next[l] = trial->stops + trial->first_stop[subject];
+        end[l] = trial->stops + trial->first_stop[subject + 1];
         if (LANE(b->alive, l)) b->n_seen[l] = 0;
         if (b->jobs->states) b->next_states[l] = first_states(b, l);
-        LANE(span, l) = last_time(trial->stops + next[l], trial->stops + end[l]);
-        b->segment[l] = trial->stops[next[l]].segment;
+        LANE(span, l) = last_time(next[l], end[l]);
+        b->segment[l] = next[l]->segment;
         b->meshes[l].next = 0;
         if (b->mesh_use == MESH_RECORD) b->meshes[l].count = 0;
     }
@@ -211,14 +220,18 @@ static void solve_trajectories(block *b)
     if (b->jobs->records) clear_records(b);
     b->rejections = b->dwell = splat(0);
     b->patience = splat(FIRST_PATIENCE);
-    for (int64_t number = 0;; number++) {
-        const hl_stop *stops[LANES];
+    b->leg = 0;
+    clear_visits(b);
+    for (int is_first = 1;; is_first = 0) {
+        const hl_stop *visits[LANES], *stops[LANES];
         vec time = b->t;
         mask present = no_lanes(), moving = no_lanes(), observing = no_lanes();
         int dosing = 0;
         EACH_LANE(l) {
-            stops[l] = LANE(b->alive, l) && next[l] < end[l] ? trial->stops + next[l]++ : NULL;
+            visits[l] = stops[l] = LANE(b->alive, l) && next[l] < end[l] ? next[l] : NULL;
             if (!stops[l]) continue;
+            if (b->n && !b->jobs->records) stops[l] = plan_visits(b, l, next[l], end[l]);
+            next[l] = stops[l] + 1;
             LANE(present, l) = YES;
             LANE(moving, l) = stops[l]->reset_segment < 0 ? YES : 0;
             LANE(time, l) = stops[l]->time;
@@ -226,20 +239,26 @@ static void solve_trajectories(block *b)
             if (stops[l]->n_observations || stops[l]->opens_window >= 0) LANE(observing, l) = YES;
         }
         if (!any(present)) return;
-        b->leg = LEGS_OF_A_STOP * number;
+        b->next_visit = b->visit_times[0];
         if (b->mesh_use == MESH_REPLAY)
             EACH_LANE(l) begin_leg(b->meshes + l, b->leg);
         b->is_watching = b->jobs->records != NULL;
         advance(b, moving, time);
         b->is_watching = 0;
-        change_segments(b, stops, time);
-        if (!number) {
+        observe_visits(b, visits);
+        clear_visits(b);
+        b->leg += MOST_VISITS + 1;
+        change_segments(b, stops, time, is_first);
+        if (is_first) {
             span = choose(TRUTH(span > b->t), span - b->t, splat(1));
             b->longest_step = longest_step(b, span);
         }
         if (dosing) give_doses(b, stops, time, span);
+        EACH_LANE(l)
+            if (!LANE(b->alive, l)) stops[l] = NULL;
         if (b->jobs->records) watch_at_stop(b, observing & b->alive, time);
-        else if (any(observing)) observe(b, stops, time);
+        else if (any(observing & b->alive)) observe(b, stops, time, b->y);
+        b->leg += LEGS_OF_A_STEADY_STATE;
         count_work(b);
     }
 }

@@ -1,6 +1,7 @@
 """Likelihoods, gradients, Hessian blocks and the block solve, against independent answers."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -136,18 +137,30 @@ def test_the_block_solve_against_a_dense_one(subjects):
         generator.normal(size=shape)
         for shape in ((k, r), (subjects, r), (subjects, k), (subjects, k, k))
     )
-    curvature, damping = root @ root.transpose(0, 2, 1), generator.random((subjects, k))
+    information, damping = root @ root.transpose(0, 2, 1), generator.random(subjects)
+    hessian, has_unit = information + np.diag(generator.random(k)), np.arange(k) > 0
+    diagonals = damping[:, None] * (np.einsum("nkk->nk", information) + has_unit)
     dense, side = np.diag(np.append(np.zeros(q), np.ones(subjects * r))), np.append(np.zeros(q), -u)
     for i in range(subjects):
         moves, index = (
             np.hstack([np.eye(k)[:, local_of] * design[i], loading]),
             np.append(np.arange(q), q + i * r + np.arange(r)),
         )
-        dense[np.ix_(index, index)] += moves.T @ (curvature[i] + np.diag(damping[i])) @ moves
+        dense[np.ix_(index, index)] += moves.T @ (hessian[i] + np.diag(diagonals[i])) @ moves
         side[index] += moves.T @ gradient[i]
-    system = eliminate(
-        local_of, design, loading[None], u[None], gradient[None], curvature[None], damping[None]
+    state = SimpleNamespace(
+        problem=SimpleNamespace(has_unit=has_unit),
+        exact=True,
+        locals=None,
+        loglik=None,
+        u=u[None],
+        loading=loading[None],
+        gradient=gradient,
+        information=information,
+        hessian=hessian,
+        damping=damping,
     )
+    system = eliminate(state, local_of, design, damped=True, with_u=True, threads=1)
     theta = np.linalg.solve(system.schur[0], system.reduced_gradient[0])
     step = np.append(theta, system.own_step[0] - system.response[0] @ theta)
     np.testing.assert_allclose(step, np.linalg.solve(dense, side), rtol=1e-8, atol=1e-10)
