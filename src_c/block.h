@@ -60,7 +60,8 @@ typedef struct {
     int row_length;        /* that, for each argument */
     int is_plainly_normal;
     int has_time_terms, has_drift, has_steady_state, has_proportional_error;
-    int has_queued; /* a dose has been queued, so `rates` may hold derivatives */
+    int has_queued;    /* some dose has been queued in this call */
+    unsigned infusing; /* a bit for each lane that has an infusion running */
     hl_solver solver;
     double leniency; /* the share of the largest state below which errors are not controlled */
     mesh_use mesh_use;
@@ -76,8 +77,7 @@ typedef struct {
     double failure_time[LANES];
     double *next_states[LANES]; /* in the output */
 
-    forcing *forcings;
-    int n_forcings;
+    forcing *forcings; /* by direction, and ended by one that is beyond the last */
 
     vec *registers, *slot[HL_N_SLOTS];
     vec *locals;
@@ -105,6 +105,7 @@ typedef struct {
     student *students;                       /* [outputs] */
     score base, probe;
     vec *hessian, *unshifted;
+    vec *unshifted_fitted, *bends; /* see hessian.h */
     void *memory;
 } block;
 
@@ -140,12 +141,21 @@ INLINE void count_work(block *b)
         abandon(b, HL_INTERRUPTED);
 }
 
+/* From now on, only the first `m` sensitivities are solved for. */
+INLINE void use_directions(block *b, int m)
+{
+    b->m = m;
+    b->width = b->n * (1 + m);
+}
+
 /* Points the arrays into `memory`, unless that is NULL, and returns how many vecs they take. */
 static size_t lay_out(block *b, vec *memory, size_t most_observations)
 {
     const hl_model *model = b->model;
     size_t n = (size_t)b->n, k = (size_t)b->k, width = (size_t)b->width, used = 0;
     size_t n_locals = (size_t)model->n_locals, n_outputs = (size_t)model->n_outputs;
+    size_t m = (size_t)b->m;
+    size_t differenced = b->jobs->hessian ? most_observations * (size_t)model->n_arguments : 0;
     const struct {
         vec **array;
         size_t count;
@@ -154,9 +164,9 @@ static size_t lay_out(block *b, vec *memory, size_t most_observations)
         {&b->locals, n_locals},
         {&b->segment_row, n_locals + (size_t)model->n_columns},
         {&b->rates, width},
-        {&b->dosing, (size_t)model->n_routes * HL_N_DOSE_SETTINGS * (size_t)(1 + b->m)},
-        {&b->start_delay, (size_t)b->m},
-        {&b->delay, (size_t)b->m},
+        {&b->dosing, (size_t)model->n_routes * HL_N_DOSE_SETTINGS * (1 + m)},
+        {&b->start_delay, m},
+        {&b->delay, m},
         {&b->gap_offset, (size_t)model->n_conditions},
         {&b->margin, (size_t)model->n_conditions},
         {&b->margin_slope, (size_t)model->n_conditions},
@@ -176,7 +186,7 @@ static size_t lay_out(block *b, vec *memory, size_t most_observations)
         {&b->outputs, n_outputs * (size_t)b->row_length},
         {&b->fitted, most_observations * (size_t)b->row_length},
         {&b->terms, n_outputs * HL_N_TERMS},
-        {&b->integrals, n_outputs * 2 * (size_t)(1 + b->m)},
+        {&b->integrals, n_outputs * 2 * (1 + m)},
         {&b->slopes_by_local, 2 * (1 + k)},
         {&b->base.loglik, 1},
         {&b->base.misfit, 1},
@@ -188,6 +198,8 @@ static size_t lay_out(block *b, vec *memory, size_t most_observations)
         {&b->probe.information, k * k},
         {&b->hessian, k * k},
         {&b->unshifted, n_locals},
+        {&b->unshifted_fitted, differenced * (1 + m)},
+        {&b->bends, differenced * (m * (m + 1) / 2 - m)},
     };
     for (size_t i = 0; i < sizeof parts / sizeof *parts; i++) {
         if (memory) *parts[i].array = memory + used;
@@ -203,9 +215,8 @@ static hl_outcome open_block(block *b, size_t most_observations)
     const hl_model *model = b->model;
     b->meshes = b->kept_meshes;
     b->n = model->n_states;
-    b->m = b->jobs->with_derivatives ? model->n_directions : 0;
+    use_directions(b, b->jobs->with_derivatives ? model->n_directions : 0);
     b->k = b->jobs->with_derivatives ? model->n_free : 0;
-    b->width = b->n * (1 + b->m);
     b->prediction_length = b->jobs->states ? 1 : 1 + b->m;
     b->row_length = model->n_arguments * b->prediction_length;
     b->has_time_terms = program_length(model, HL_TIME_TERMS) > 0;
@@ -221,10 +232,12 @@ static hl_outcome open_block(block *b, size_t most_observations)
     b->memory = calloc(lay_out(b, NULL, most_observations) + 1, sizeof(vec));
     b->forcings = calloc((size_t)b->width + 1, sizeof *b->forcings);
     if (!b->memory || !b->forcings) return HL_OUT_OF_MEMORY;
+    forcing *next = b->forcings;
     for (int d = 0; d < b->m; d++)
         for (int i = 0, row = model->parameter_of[d] * b->n; i < b->n; i++)
             if (model->is_hiv || model->is_forced[row + i])
-                b->forcings[b->n_forcings++] = (forcing){(1 + d) * b->n + i, d, row + i};
+                *next++ = (forcing){(1 + d) * b->n + i, d, row + i};
+    next->direction = b->m;
     size_t padding = sizeof(vec) - (uintptr_t)b->memory % sizeof(vec);
     lay_out(b, (vec *)(void *)((char *)b->memory + padding), most_observations);
     for (int s = 0; s < HL_N_SLOTS; s++) b->slot[s] = b->registers + model->slot_start[s];

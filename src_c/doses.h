@@ -143,12 +143,14 @@ static double *enqueue(block *b, int l, const hl_dose *dose, double time)
 }
 
 /* Summed afresh, so that no rounding is left running once the infusions have ended. */
-static void sum_rates(const block *b, int l)
+static void sum_rates(block *b, int l)
 {
+    b->infusing &= ~(1u << l);
     for (int e = 0; e < b->width; e++) LANE(b->rates[e], l) = 0;
     for (size_t j = b->queues[l].first; j < b->queues[l].count; j++) {
         double *dose = queued(b, l, j);
         if (dose[STAGE] != INFUSION_RUNNING) continue;
+        b->infusing |= 1u << l;
         for (int e = 0; e <= b->m; e++)
             LANE(b->rates[e * b->n + (int)dose[STATE]], l) += row_in(b, dose, SIZE)[e];
     }

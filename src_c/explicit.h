@@ -25,16 +25,19 @@ INLINE void add_stages(const block *b, const vec *start, vec h, const double *we
     }
 }
 
-/* Leaves the new solution in `next_y`. */
-INLINE void explicit_stages(const block *b, vec h, int count, const double *node,
-                            const double (*a)[N_STAGES])
+/* Leaves the new solution in `next_y`. A replay needs no `error`, nor a stage that only it uses. */
+INLINE void explicit_attempt(const block *b, vec h, int count, const double *node,
+                             const double (*a)[N_STAGES], const double *error)
 {
+    const int is_judged = b->mesh_use != MESH_REPLAY, last = count - 1;
     UNROLL
     for (int stage = 1; stage < count; stage++) {
+        if (stage == last - 1 && a[last][stage] == 0 && !is_judged) continue;
         if (node[stage] != node[stage - 1]) set_time(b, b->t + node[stage] * h);
         add_stages(b, b->y, h, a[stage], stage, b->next_y);
         all_slopes(b, b->next_y, explicit_stage(b, stage));
     }
+    if (is_judged) add_stages(b, NULL, h, error, count, b->error);
 }
 
 static void refresh_slopes(block *b, mask lanes)

@@ -37,14 +37,38 @@ static vec size_on_link_scale(const block *b, int d)
     return size;
 }
 
+INLINE int below_diagonal(int row, int column) { return row * (row - 1) / 2 + column; }
+
+/* Leaves in `fitted` the predictions and their slopes after a `step` in direction d.
+ *
+ * Second derivatives are symmetric: the slope by a later direction e changes with d as the slope by
+ * d did with e. That is kept in `bends`, so only the sensitivities up to d are solved for. */
+static void shift_predictions(block *b, int d, vec step, int64_t rows)
+{
+    const int m = b->m;
+    use_directions(b, d + 1);
+    solve_trajectories(b);
+    use_directions(b, m);
+    const vec per_step = 1.0 / step;
+    for (int64_t row = 0; row < rows; row++) {
+        const vec *before = b->unshifted_fitted + row * (1 + m) + 1;
+        vec *slopes = b->fitted + row * (1 + m) + 1, *bends = b->bends + row * (m * (m - 1) / 2);
+        for (int e = 0; e < d; e++)
+            bends[below_diagonal(d, e)] = (slopes[e] - before[e]) * per_step;
+        for (int e = d + 1; e < m; e++) slopes[e] = before[e] + step * bends[below_diagonal(e, d)];
+    }
+}
+
 static void difference_hessian(block *b)
 {
     const int k = b->k;
+    const int64_t rows = longest_record(b) * b->model->n_arguments;
+    for (int64_t i = 0; i < rows * (1 + b->m); i++) b->unshifted_fitted[i] = b->fitted[i];
     /* The error terms come first: they reuse the predictions, which the other shifts overwrite. */
     for (int d = k - 1; d >= 0; d--) {
         vec step = difference_step(b, d, size_on_link_scale(b, d)), per_step = 1.0 / step;
         b->locals[d] += step;
-        if (d < b->m) solve_trajectories(b);
+        if (d < b->m) shift_predictions(b, d, step, rows);
         score_predictions(b, &b->probe);
         b->locals[d] = b->unshifted[d];
         for (int e = 0; e < k; e++)

@@ -159,7 +159,7 @@ typedef struct {
 
 /* A program as machine code. It runs for `count` consecutive rows, at least one, which stand for
  * HL_STATE, HL_STATE_SHIFT and HL_SLOPE, and whose next ones stand for HL_SENSITIVITY and its
- * slopes. `functions` are the elementary ones, by hl_operation. */
+ * slopes. HL_VARIATIONS runs once, and ends after `count` rows. `functions` are the elementary ones, by hl_operation. */
 typedef void (*hl_routine)(void *registers, const void *functions, const void *states,
                            const void *shifts, void *slopes, int64_t count);
 

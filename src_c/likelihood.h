@@ -48,10 +48,7 @@ static void score_predictions(block *b, const score *total)
     *total->loglik = *total->misfit = splat(0);
     fill(total->gradient, 0, k);
     fill(total->information, 0, k * k);
-    int64_t most = 0;
-    EACH_LANE(l)
-        if (b->n_observations[l] > most) most = b->n_observations[l];
-    for (int64_t j = 0; j < most; j++) {
+    for (int64_t j = 0, most = longest_record(b); j < most; j++) {
         observation row = gather_observation(b, j);
         if (b->is_plainly_normal) score_normal(b, &row, total);
         else score_by_output(b, &row, total);

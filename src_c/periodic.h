@@ -190,11 +190,9 @@ static void find_periodic_state(block *b, mask lanes, const cycle *c)
     if (chosen != HL_BDF) b->solver = HL_ROSENBROCK;
     copy_where(lanes, c->point, c->before, b->width);
     b->meshes = b->scratch_meshes;
-    b->m = 0;
-    b->width = b->n;
+    use_directions(b, 0);
     mask near = approach_fixed_point(b, lanes, c);
-    b->m = m;
-    b->width = b->n * (1 + m);
+    use_directions(b, m);
 
     if (outer != MESH_UNUSED) b->meshes = b->kept_meshes;
     mask going = near, found = no_lanes();

@@ -21,8 +21,7 @@ static const double rk_error[RK_STAGES] = {
 
 static void rk45_attempt(block *b, vec h)
 {
-    explicit_stages(b, h, RK_STAGES, rk_node, rk_a);
-    add_stages(b, NULL, h, rk_error, RK_STAGES, b->error);
+    explicit_attempt(b, h, RK_STAGES, rk_node, rk_a, rk_error);
 }
 
 #endif

@@ -11,6 +11,15 @@ typedef struct {
     const vec *fitted; /* [arguments][1 + m] */
 } observation;
 
+/* The most observations that any lane has. */
+INLINE int64_t longest_record(const block *b)
+{
+    int64_t most = 0;
+    EACH_LANE(l)
+        if (b->n_observations[l] > most) most = b->n_observations[l];
+    return most;
+}
+
 INLINE int64_t value_index(const block *b, int l, int64_t j)
 {
     return b->jobs->replica[b->job[l]] * b->trial->n_observations + b->first_observation[l] + j;

@@ -76,7 +76,7 @@ static mask is_spent(const block *b, int i, vec fastest)
     const vec size = magnitude(b->y[i]), slope = b->slot[HL_SLOPE][i];
     mask spent = TRUTH(size < negligible_shares(b)[i] * b->peak[i]) & TRUTH(loss >= fastest)
                  & TRUTH(magnitude(slope + loss * b->y[i]) <= SPENT_SHARE * magnitude(slope));
-    if (b->has_queued) spent &= TRUTH(b->rates[i] == 0.0);
+    if (b->infusing) spent &= TRUTH(b->rates[i] == 0.0);
     const double allowed = SPENT_SHARE * fmin(b->settings->rtol, LOOSEST_SPENT_RTOL);
     for (int j = 0; j < n && any(spent); j++)
         if (j != i)

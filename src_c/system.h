@@ -41,7 +41,8 @@ INLINE const vec *row_of(const block *b, hl_slot slot, int row_length, int d)
 INLINE void add_forcing(const block *b, hl_slot slot, vec *restrict slopes)
 {
     const vec *by_parameter = b->slot[slot], *chain = b->chain;
-    for (const forcing *f = b->forcings, *end = f + b->n_forcings; f < end; f++)
+    const int m = b->m;
+    for (const forcing *f = b->forcings; f->direction < m; f++)
         slopes[f->entry] += chain[f->direction] * by_parameter[f->source];
 }
 
@@ -58,7 +59,7 @@ INLINE void sensitivity_slopes(const block *b, const vec *y, vec *restrict slope
 
 INLINE void add_infusions(const block *b, vec *restrict slopes, int first, int end)
 {
-    if (b->has_queued)
+    if (b->infusing)
         for (int e = first; e < end; e++) slopes[e] += b->rates[e];
 }
 
@@ -73,7 +74,7 @@ static void slopes_row_by_row(const block *b, const vec *y, vec *restrict slopes
 INLINE void all_slopes(const block *b, const vec *y, vec *restrict slopes)
 {
     hl_routine in_one_pass = b->settings->routines[b->m ? HL_VARIATIONS : HL_SLOPES];
-    if (in_one_pass) in_one_pass(b->registers, functions, y, NULL, slopes, 1);
+    if (in_one_pass) in_one_pass(b->registers, functions, y, NULL, slopes, 1 + b->m);
     else slopes_row_by_row(b, y, slopes);
     add_infusions(b, slopes, 0, b->width);
 }

@@ -49,7 +49,7 @@ static const vec *predict(block *b, vec time, const vec *y)
     for (int o = 0; o < count; o++) {
         vec *row = b->outputs + o % n_outputs * b->row_length + o / n_outputs * length;
         row[0] = b->slot[HL_PREDICTION][o];
-        for (int d = 0; d < length - 1; d++) {
+        for (int d = 0; d < length - 1 && d < b->m; d++) {
             vec sum = b->chain[d] * row_of(b, HL_PREDICTION_BY_PARAMETER, count, d)[o];
             for (int i = 0; i < n; i++)
                 sum += b->slot[HL_PREDICTION_BY_STATE][i * count + o] * y[(1 + d) * n + i];

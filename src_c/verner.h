@@ -41,8 +41,7 @@ static const double verner_error[VERNER_STAGES] = {
 
 static void verner_attempt(block *b, vec h)
 {
-    explicit_stages(b, h, VERNER_STAGES, verner_node, verner_a);
-    add_stages(b, NULL, h, verner_error, VERNER_STAGES, b->error);
+    explicit_attempt(b, h, VERNER_STAGES, verner_node, verner_a, verner_error);
 }
 
 #endif

@@ -43,14 +43,14 @@ def assert_hessian_is_the_gradients_slope(model, data, method="auto"):
         for rtol in (1e-5, 1e-11)
     )
     locals, subjects = loose.kernel.typical_locals(model), loose.kernel.subjects
-    found = loose.kernel.score(locals, loose.measured, subjects, order=2).hessian
-
-    def gradient(shift):
-        return tight.kernel.score(locals + shift, tight.measured, subjects).gradient
-
-    axes = 1e-5 * np.eye(locals.shape[1])[: loose.k]
-    right = np.stack([gradient(-axis) - gradient(axis) for axis in axes], axis=1) / 2e-5
-    np.testing.assert_allclose(found, right, rtol=0, atol=2e-3 * np.abs(right).max())
+    batch = loose.kernel.score(locals, loose.measured, subjects, order=2, with_slope=True)
+    sides = [
+        [tight.kernel.score(locals + shift, tight.measured, subjects) for shift in (axis, -axis)]
+        for axis in 1e-5 * np.eye(locals.shape[1])[: loose.k]
+    ]
+    for found, of in ((-batch.hessian, "gradient"), (batch.information_slope, "information")):
+        right = np.stack([getattr(up, of) - getattr(down, of) for up, down in sides], axis=1) / 2e-5
+        np.testing.assert_allclose(found, right, rtol=0, atol=2e-3 * np.abs(right).max())
 
 
 def scorer(model, data, **solver):

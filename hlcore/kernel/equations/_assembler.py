@@ -7,6 +7,7 @@ from hlcore.kernel.equations._codes import OPERATIONS
 from hlcore.model._graph import Graph
 
 Instruction = tuple[int, int, int, int, int]
+Step = tuple[str, tuple[int, ...]]  # an operation and its operands
 _CODES = {name: code for code, name in enumerate(OPERATIONS)} | {"kink": OPERATIONS.index("less")}
 
 
@@ -15,34 +16,50 @@ def assemble(
 ) -> tuple[list[Instruction], int]:
     """Instructions that put each (register, node) of `outputs` in place, and the registers used.
 
-    `held` gives the register of each node that is already computed.
+    `held` gives the register of each node that is already computed. The outputs are finished in
+    their order, so a program can be left after any of them.
     """
-    steps = _fused_steps(graph, [node for _, node in outputs], held)
-    last_use = {operand: node for node, (_, operands) in steps.items() for operand in operands}
+    roots = [node for _, node in outputs]
+    steps = _fused_steps(graph, roots, held)
+    turns = _by_first_use(steps, roots)
+    last_use = {operand: node for turn in turns for node in turn for operand in steps[node][1]}
     destination = {node: register for register, node in reversed(outputs)}
     place, free, used = dict(held), [], first_spare
     code: list[Instruction] = []
-    for node, (operation, operands) in steps.items():
-        a, b, c = ([place[operand] for operand in operands] + [0, 0])[:3]
-        for operand in dict.fromkeys(operands):
-            if last_use[operand] == node and place[operand] >= first_spare:
-                free.append(place[operand])  # reuse keeps the registers within the L1 cache
-        if node in destination:
-            place[node] = destination[node]
-        elif free:
-            place[node] = free.pop()
-        else:
-            place[node], used = used, used + 1
-        code.append((_CODES[operation], place[node], a, b, c))
-    for register, node in outputs:
-        if place[node] != register:
-            code.append((_CODES["copy"], register, place[node], 0, 0))
+    for (register, root), turn in zip(outputs, turns, strict=True):
+        for node in turn:
+            operation, operands = steps[node]
+            a, b, c = ([place[operand] for operand in operands] + [0, 0])[:3]
+            for operand in dict.fromkeys(operands):
+                if last_use[operand] == node and place[operand] >= first_spare:
+                    free.append(place[operand])  # reuse keeps the registers within the L1 cache
+            if node in destination:
+                place[node] = destination[node]
+            elif free:
+                place[node] = free.pop()
+            else:
+                place[node], used = used, used + 1
+            code.append((_CODES[operation], place[node], a, b, c))
+        if place[root] != register:
+            code.append((_CODES["copy"], register, place[root], 0, 0))
     return code, used
 
 
-def _fused_steps(
-    graph: Graph, roots: list[int], held: Mapping[int, int]
-) -> dict[int, tuple[str, tuple[int, ...]]]:
+def _by_first_use(steps: Mapping[int, Step], roots: list[int]) -> list[list[int]]:
+    """For each root, the steps that it is the first to need. A node comes after its operands."""
+    left, turns = set(steps), []
+    for root in roots:
+        turn, pending = [], [root]
+        while pending:
+            if (node := pending.pop()) in left:
+                left.remove(node)
+                turn.append(node)
+                pending += steps[node][1]
+        turns.append(sorted(turn))
+    return turns
+
+
+def _fused_steps(graph: Graph, roots: list[int], held: Mapping[int, int]) -> dict[int, Step]:
     """Each node's operation and operands. A product that only a sum uses joins that sum."""
     uses = Counter(roots)
     pending = list(uses)
@@ -53,7 +70,7 @@ def _fused_steps(
                 pending.append(operand)
             uses[operand] += 1
 
-    steps: dict[int, tuple[str, tuple[int, ...]]] = {}
+    steps: dict[int, Step] = {}
     for node in sorted(uses.keys() - held.keys()):
         operation, operands = graph.operation[node], graph.operands[node]
         steps[node] = (operation, operands)

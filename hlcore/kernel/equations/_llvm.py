@@ -21,7 +21,6 @@ _NEXT_ROW = [
     "%next = add i64 %row, 1",
     "%more = icmp slt i64 %next, %count",
     "br i1 %more, label %each_row, label %done",
-    "done:",
 ]
 
 
@@ -38,6 +37,10 @@ class _Routine:
         value = self._values[result] = self._computed(operation, *operands)
         if result < self._first_spare:
             self.lines.append(f"store {self.vector} {value}, ptr {self._address(result)}")
+
+    def end_unless_more_rows_than(self, rows: int) -> None:
+        is_wanted = self._let(f"icmp sgt i64 %count, {rows}")
+        self.lines += [f"br i1 {is_wanted}, label %after_{rows}, label %done", f"after_{rows}:"]
 
     def _computed(self, operation: str, a: int, b: int, c: int) -> str:
         vector, x = self.vector, self._read(a)
@@ -165,6 +168,10 @@ def module_text(
         routine = _Routine(lanes, arguments, first_spare)
         for operation, *registers in instructions:
             routine.translate(OPERATIONS[operation], *registers)
+            row, entry = arguments.get(registers[0], ("", 0))
+            finished, part = divmod(entry + 1, n_states)
+            if name == "variations" and row == "%slope" and finished > 1 and not part:
+                routine.end_unless_more_rows_than(finished)
         lines += [
             f"define void @{name}(ptr %registers, ptr %functions, ptr %states, ptr %shifts, "
             "ptr %slopes, i64 %count) #0 {",
@@ -176,7 +183,8 @@ def module_text(
             f"%offset = mul i64 %row, {n_states}",
             *(f"{row} = getelementptr {vector}, ptr {row}s, i64 %offset" for row in rows),
             *routine.lines,
-            *(_NEXT_ROW if name in ON_ANY_ROW else []),
+            *(_NEXT_ROW if name in ON_ANY_ROW else ["br label %done"]),
+            "done:",
             "ret void",
             "}",
         ]
