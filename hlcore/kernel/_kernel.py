@@ -258,8 +258,8 @@ class Kernel:
         """The built-in system is compiled already, and a closed form has no steps to speed up."""
         if self.tape.is_hiv or not (self._n_states and self.solver.generated_code):
             return _INTERPRETED
-        code = self._instruction_set
-        return routines_of(self.tape, INSTRUCTION_SETS[code], _core.lanes(code), with_derivatives)
+        name, lanes = INSTRUCTION_SETS[self._instruction_set], _core.lanes(self._instruction_set)
+        return routines_of(self.tape, name, lanes, self.solver.rtol, with_derivatives)
 
     def _run(self, batch: Batch, solves: int, rtol: float | None) -> Batch:
         if self.mixture is None:

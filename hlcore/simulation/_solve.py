@@ -151,11 +151,9 @@ def solve(
         as_given = np.argsort(np.argsort(when, kind="stable"))
         states, predictions = states[:, as_given], predictions[:, as_given]
     states.flags.writeable = False  # two effects may share one view of it
-    status = np.where(
-        (batch.status == 0) & ~np.isfinite(predictions).all(axis=(1, 2)),
-        STATUSES.index("undefined_prediction"),
-        batch.status,
-    )
+    status = batch.status.copy()
+    if not (is_defined := np.isfinite(predictions)).all():
+        status[(status == 0) & ~is_defined.all(axis=(1, 2))] = STATUSES.index("undefined_prediction")
     if len(failed := np.flatnonzero(status)):
         cause = (
             batch.cause(failed[0]) if batch.status[failed[0]] else CAUSES["undefined_prediction"]

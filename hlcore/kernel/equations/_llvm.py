@@ -15,6 +15,19 @@ _ARITHMETIC = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": 
 _COMPARISONS = {"less": "olt", "less_equal": "ole", "equal": "oeq"}
 _ROUNDER = 1.5 * 2**52  # adding it leaves the nearest whole number in the low bits of the sum
 _LOG_TWO = (6.93147180369123816490e-01, 1.90821492927058770002e-10)  # a short part, and the rest
+_EXPONENT_BIAS = 1023
+# 2^f to 2e-10 for |f| <= 1/2. It is exact at both ends, so its pieces join and differences of it
+# are smooth: (2^f - 1) / f is interpolated at cos(j pi / 6) / 2.
+_POWER_OF_TWO = (
+    1.0,
+    0.6931471805599453,
+    0.24022651084117244,
+    0.055504108963660016,
+    0.009618030782511498,
+    0.0013333482453776239,
+    0.00015469731975688414,
+    1.5303702472055544e-05,
+)
 _AVX512_LANES, _SCALE = 8, "@llvm.x86.avx512.mask.scalef.pd.512"
 _EACH_ROW = ["br label %each_row", "each_row:", "%row = phi i64 [0, %entry], [%next, %each_row]"]
 _NEXT_ROW = [
@@ -26,8 +39,9 @@ _NEXT_ROW = [
 
 class _Routine:
     def __init__(
-        self, lanes: int, arguments: Mapping[int, tuple[str, int]], first_spare: int
+        self, lanes: int, arguments: Mapping[int, tuple[str, int]], first_spare: int, is_rough: bool
     ) -> None:
+        self._is_rough = is_rough
         self.lanes, self.vector = lanes, f"<{lanes} x double>"
         self._arguments, self._first_spare = arguments, first_spare
         self._values: dict[int, str] = {}  # what each register holds, once read or written
@@ -64,7 +78,7 @@ class _Routine:
             case "select":
                 return self._where("une", x, "zeroinitializer", self._read(b), self._read(c))
             case "exp":
-                return self._exponential(x)
+                return self._rough_exponential(x) if self._is_rough else self._exponential(x)
             case "finite":
                 return self._where(
                     "ole", self._intrinsic("fabs", x), self._splat(sys.float_info.max), x
@@ -74,21 +88,44 @@ class _Routine:
     def _exponential(self, x: str) -> str:
         """As in src_c/elementary.h. It is common, and a call would double its cost."""
         vector = self.vector
-        for test, bound in (("olt", -746.0), ("ogt", 710.0)):  # where it is 0 or infinite anyway
-            x = self._where(test, x, self._splat(bound), self._splat(bound), x)
+        x = self._clamped(x, -746.0, 710.0)  # beyond which it is 0 or infinite anyway
         shifted = self._intrinsic("fmuladd", x, self._splat(1 / math.log(2)), self._splat(_ROUNDER))
         twos = self._let(f"fsub {vector} {shifted}, {self._splat(_ROUNDER)}")
         for part in _LOG_TWO:
             x = self._intrinsic("fmuladd", twos, self._splat(-part), x)
-        # Estrin's scheme, whose chain of dependent operations is a third of Horner's.
-        terms = [self._splat(1 / math.factorial(k)) for k in range(13)]
+        series = self._polynomial([1 / math.factorial(k) for k in range(13)], x)
+        return self._times_power_of_two(series, twos, shifted)
+
+    def _rough_exponential(self, x: str) -> str:
+        """Half the work, as a power of 2. The bounds give the bits of 0 and of infinity."""
+        vector, whole = self.vector, f"<{self.lanes} x i64>"
+        x = self._clamped(x, -_EXPONENT_BIAS * math.log(2), (_EXPONENT_BIAS + 1) * math.log(2))
+        to_twos, rounder = self._splat(1 / math.log(2)), self._splat(_ROUNDER + _EXPONENT_BIAS)
+        shifted = self._intrinsic("fmuladd", x, to_twos, rounder)
+        minus_twos = self._let(f"fsub {vector} {rounder}, {shifted}")
+        fraction = self._intrinsic("fmuladd", x, to_twos, minus_twos)
+        power = self._with_exponent(self._let(f"bitcast {vector} {shifted} to {whole}"))
+        return self._let(f"fmul {vector} {power}, {self._polynomial(_POWER_OF_TWO, fraction)}")
+
+    def _clamped(self, x: str, low: float, high: float) -> str:
+        for test, bound in (("olt", low), ("ogt", high)):
+            x = self._where(test, x, self._splat(bound), self._splat(bound), x)
+        return x
+
+    def _polynomial(self, coefficients: Iterable[float], x: str) -> str:
+        """By Estrin's scheme, whose chain of dependent operations is a third of Horner's."""
+        terms = [self._splat(each) for each in coefficients]
         while len(terms) > 1:
             pairs = zip(terms[::2], terms[1::2], strict=False)
-            terms = [self._intrinsic("fmuladd", b, x, a) for a, b in pairs] + terms[
-                len(terms) // 2 * 2 :
-            ]
-            x = self._let(f"fmul {vector} {x}, {x}")
-        return self._times_power_of_two(terms[0], twos, shifted)
+            unpaired = terms[len(terms) // 2 * 2 :]
+            terms = [self._intrinsic("fmuladd", b, x, a) for a, b in pairs] + unpaired
+            x = self._let(f"fmul {self.vector} {x}, {x}")
+        return terms[0]
+
+    def _with_exponent(self, biased: str) -> str:
+        whole = f"<{self.lanes} x i64>"
+        bits = self._let(f"shl {whole} {biased}, {self._splat(52)}")
+        return self._let(f"bitcast {whole} {bits} to {self.vector}")
 
     def _times_power_of_two(self, result: str, twos: str, shifted: str) -> str:
         vector, whole = self.vector, f"<{self.lanes} x i64>"
@@ -97,12 +134,10 @@ class _Routine:
             return self._let(f"call {vector} {_SCALE}({operands})")
         # The power goes in as two halves, each of which is an ordinary number.
         bits = self._let(f"bitcast {vector} {shifted} to {whole}")
-        biased = self._let(f"add {whole} {bits}, {self._splat(2 * 1023)}")
+        biased = self._let(f"add {whole} {bits}, {self._splat(2 * _EXPONENT_BIAS)}")
         half = self._let(f"lshr {whole} {biased}, {self._splat(1)}")
         for exponent in (half, self._let(f"sub {whole} {biased}, {half}")):
-            bits = self._let(f"shl {whole} {exponent}, {self._splat(52)}")
-            factor = self._let(f"bitcast {whole} {bits} to {vector}")
-            result = self._let(f"fmul {vector} {result}, {factor}")
+            result = self._let(f"fmul {vector} {result}, {self._with_exponent(exponent)}")
         return result
 
     def _called(self, operation: str, *values: str) -> str:
@@ -150,8 +185,10 @@ def module_text(
     n_states: int,
     row_registers: Iterable[range],
     first_spare: int,
+    is_rough: bool,
 ) -> str:
-    """`row_registers` are those that stand for a routine's three rows."""
+    """`row_registers` are those that stand for a routine's three rows. If it `is_rough`, the
+    exponentials of time that the steps need have only nine digits."""
     rows, vector = ("%state", "%shift", "%slope"), f"<{lanes} x double>"
     arguments = {
         register: (row, i)
@@ -165,7 +202,7 @@ def module_text(
     if lanes == _AVX512_LANES:
         lines.append(f"declare {vector} {_SCALE}({vector}, {vector}, {vector}, i8, i32)")
     for name, instructions in programs.items():
-        routine = _Routine(lanes, arguments, first_spare)
+        routine = _Routine(lanes, arguments, first_spare, is_rough and name == "time_terms")
         for operation, *registers in instructions:
             routine.translate(OPERATIONS[operation], *registers)
             row, entry = arguments.get(registers[0], ("", 0))

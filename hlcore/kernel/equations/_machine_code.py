@@ -27,6 +27,7 @@ _FOR_STATES = (
     "solve",
 )
 _FOR_SENSITIVITIES = ("variations", "curvature", "product", "stage")
+_ROUGH_ENOUGH = 1e-7  # an rtol beside which nine digits of an exponential are as good as all
 _LONGEST_PROGRAM = 10_000  # instructions; LLVM's time grows faster than a function's length
 
 # LLVM is not thread-safe, and a fork must not copy it in the middle of a call.
@@ -37,26 +38,31 @@ if hasattr(os, "register_at_fork"):
         after_in_parent=_lock.release,
         after_in_child=_lock._at_fork_reinit,  # type: ignore[attr-defined]
     )
-_compiled: weakref.WeakKeyDictionary[Tape, dict[tuple[str, bool], Array]] = (
+_compiled: weakref.WeakKeyDictionary[Tape, dict[tuple[str, bool, bool], Array]] = (
     weakref.WeakKeyDictionary()
 )
 
 
-def routines_of(tape: Tape, instruction_set: str, lanes: int, with_derivatives: bool) -> Array:
+def routines_of(
+    tape: Tape, instruction_set: str, lanes: int, rtol: float, with_derivatives: bool
+) -> Array:
     """The address of each program's machine code, or 0 where the plain evaluator runs it. The code
     lives as long as the tape."""
+    is_rough = rtol >= _ROUGH_ENOUGH
     with _lock:
-        known, key = _compiled.setdefault(tape, {}), (instruction_set, with_derivatives)
+        known, key = _compiled.setdefault(tape, {}), (instruction_set, is_rough, with_derivatives)
         if key not in known:
             names = _FOR_SENSITIVITIES if with_derivatives else _FOR_STATES
-            addresses = _compile(tape, names, instruction_set, lanes)
+            addresses = _compile(tape, names, instruction_set, lanes, is_rough)
             if with_derivatives:
-                addresses |= routines_of(tape, instruction_set, lanes, False)
+                addresses |= routines_of(tape, instruction_set, lanes, rtol, False)
             known[key] = addresses
         return known[key]
 
 
-def _compile(tape: Tape, names: tuple[str, ...], instruction_set: str, lanes: int) -> Array:
+def _compile(
+    tape: Tape, names: tuple[str, ...], instruction_set: str, lanes: int, is_rough: bool
+) -> Array:
     addresses = np.zeros(len(PROGRAMS), dtype=np.uintp)
     code = dict(zip(PROGRAMS, np.split(tape.code, tape.program_start[1:-1]), strict=True))
     programs = {k: code[k].tolist() for k in names if 0 < len(code[k]) <= _LONGEST_PROGRAM}
@@ -69,7 +75,7 @@ def _compile(tape: Tape, names: tuple[str, ...], instruction_set: str, lanes: in
             ("slope", "slope_by_time"),
         )
     ]
-    text = module_text(programs, lanes, len(tape.is_steady), rows, tape.first_spare)
+    text = module_text(programs, lanes, len(tape.is_steady), rows, tape.first_spare, is_rough)
     if (llvm := _llvm()) is None:
         return addresses
     machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(

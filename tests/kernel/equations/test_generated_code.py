@@ -106,3 +106,22 @@ def test_code_is_freed_when_its_model_is_long_gone():
         decay(number)
     gc.collect()
     assert tape() is None
+
+
+@pytest.mark.parametrize("instruction_set", hlcore.instruction_sets())
+@pytest.mark.parametrize(("rtol", "digits"), [(1e-6, 2e-10), (1e-8, 2e-13)])
+def test_an_exponential_of_time_is_far_more_exact_than_its_step(instruction_set, rtol, digits):
+    """Over so short a time the rate stands still, and X is that times the time."""
+    level = {"x": {"value": 0, "link": "identity"}}
+    model = written("d/dt(X) = exp(x + t)\nX(0) = 0", "X", level)
+    x, solver = np.linspace(-600, 600, 4001), Solver(rtol=rtol, instruction_set=instruction_set)
+    found = hlcore.solve(model, [1e-20], {"x": np.append(x, -1000)}, solver=solver).states["X"]
+    np.testing.assert_allclose(1e20 * found[:, 0], [*np.exp(x), 0], rtol=digits)
+
+
+def test_an_exponential_of_time_has_no_seams():
+    """Its pieces meet at each odd multiple of half of log 2."""
+    model = written("d/dt(X) = exp(x + t)", "X", {"x": {"value": 0, "link": "identity"}})
+    x = (np.arange(-9, 10, 2)[:, None] * np.log(2) / 2 + [-1e-9, 1e-9]).ravel()
+    before, after = hlcore.solve(model, [1e-20], {"x": x}).states["X"].reshape(-1, 2).T
+    np.testing.assert_allclose(np.log(after / before), 2e-9, rtol=1e-4)
