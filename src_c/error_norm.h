@@ -51,21 +51,31 @@ INLINE const double *negligible_shares(const block *b)
     return b->model->negligible + (b->jobs->loglik ? b->n : 0);
 }
 
+/* A state's errors are measured against its size plus both of these. */
+INLINE vec common_floor(const block *b)
+{
+    vec floor = splat(SMALLEST_SCALE + b->settings->atol / b->settings->rtol);
+    if (b->leniency)
+        for (int i = 0; i < b->n; i++) floor += b->leniency * b->peak[i];
+    return floor;
+}
+
+INLINE vec own_floor(const block *b, int i)
+{
+    return b->ramp_floor[i] + negligible_shares(b)[i] * b->peak[i];
+}
+
 static vec error_norm(const block *b, const vec *error, double rtol)
 {
     const int n = b->n, width = b->width;
     const vec *y = b->y, *next_y = b->next_y;
     mask excused = TRUTH(b->rejections >= REJECTIONS_TO_EXCUSE_ZEROS), at_jump = is_at_jump(b);
     const int any_excuse = any(excused | at_jump);
-    vec floor = splat(SMALLEST_SCALE + b->settings->atol / b->settings->rtol);
-    if (b->leniency)
-        for (int i = 0; i < n; i++) floor += b->leniency * b->peak[i];
-
-    const double *negligible = negligible_shares(b);
+    const vec floor = common_floor(b);
     vec worst = splat(0), checksum = splat(0);
     for (int i = 0; i < n; i++) {
         vec scale = larger(magnitude(y[i]), magnitude(next_y[i]));
-        scale += floor + b->ramp_floor[i] + negligible[i] * b->peak[i];
+        scale += floor + own_floor(b, i);
         vec own = magnitude(error[i]) / scale, of_sensitivities = splat(0);
         vec before = splat(0), after = splat(0), sum = next_y[i] + error[i];
         for (int e = n + i; e < width; e += n) {

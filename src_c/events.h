@@ -118,7 +118,7 @@ static vec next_dose_event(const block *b, vec target)
         const double event = *next_event(b, dose);
         int j = (int)LANE(b->visits_passed, l);
         while (j < MOST_VISITS && !is_due(event, LANE(b->visit_times[j], l))) j++;
-        const double stop = fmin(LANE(b->visit_times[j], l), LANE(target, l));
+        const double stop = lesser(LANE(b->visit_times[j], l), LANE(target, l));
         LANE(target, l) = is_due(stop, event) ? stop : event;
     }
     return target;

@@ -89,10 +89,8 @@ static mask judge_step(block *b, mask going, vec end, vec h, hl_solver method)
 {
     double rtol = b->settings->rtol;
     if (b->solver == HL_AUTO && method != HL_ROSENBROCK && rtol > LOOSE_RTOL)
-        rtol = fmax(LOOSE_RTOL, rtol / EXPLICIT_TIGHTENING);
-    /* Beyond it a falling state is now and then carried below 0, which a sampler meets as a wall.
-     */
-    if (method == HL_ROSENBROCK) rtol = fmin(rtol, ROUGH_RTOL);
+        rtol = greater(LOOSE_RTOL, rtol / EXPLICIT_TIGHTENING);
+    if (method == HL_ROSENBROCK) rtol = implicit_rtol(b);
     mask first = going & b->just_restarted & TRUTH(b->rejections == 0.0);
     if (any(first)) set_ramp_floors(b, first);
     vec norm = error_norm(b, b->error, rtol), next_h;

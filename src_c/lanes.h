@@ -73,6 +73,10 @@ INLINE vec square_root(vec x)
 }
 #endif
 
+/* The same for two numbers. fmax and fmin are calls, across which no vector stays in a register. */
+INLINE double greater(double a, double b) { return a > b ? a : b; }
+INLINE double lesser(double a, double b) { return a < b ? a : b; }
+
 INLINE int any(mask m) { return lane_bits(m) != 0; }
 
 /* Expects that there is one. */

@@ -1,8 +1,8 @@
 /* How HL_AUTO chooses between explicit and implicit steps, for each lane on its own.
  *
  * An explicit step h is stable while h times the fastest rate is below about 4.6. A lane near that
- * bound tries implicit steps, and keeps them while they are long enough to repay their cost. After
- * each try that does not pay, it waits twice as long before the next.
+ * bound tries implicit steps, unless its states change too fast for them, and keeps them while they
+ * are long enough to repay their cost. After each try that does not pay, it waits twice as long.
  */
 #ifndef HL_STIFFNESS_H
 #define HL_STIFFNESS_H
@@ -15,6 +15,8 @@
 #define STABLE_STEP 4.6      /* h times the rate */
 #define EXPLICIT_REVIEW 3    /* attempts between two looks, each of which needs the Jacobian */
 #define IMPLICIT_TRIAL 4.0   /* steps in which the implicit ones may grow */
+#define IMPLICIT_CHANGE 3.0  /* times rtol^(1/5): the relative change that one of them can follow  \
+                              */
 #define FIRST_PATIENCE 12.0
 #define SPENT_SHARE 0.01 /* of the tolerance, and of a rate within which two count as equal */
 #define LOOSEST_SPENT_RTOL 1e-5
@@ -33,6 +35,9 @@ static hl_solver explicit_method(const block *b)
     if (b->solver != HL_AUTO) return b->solver;
     return b->settings->rtol > ROUGH_RTOL ? HL_RK45 : HL_VERNER;
 }
+
+/* Beyond it a falling state is now and then carried below 0, which a sampler meets as a wall. */
+static double implicit_rtol(const block *b) { return lesser(b->settings->rtol, ROUGH_RTOL); }
 
 static double stable_pace(const block *b)
 {
@@ -77,7 +82,7 @@ static mask is_spent(const block *b, int i, vec fastest)
     mask spent = TRUTH(size < negligible_shares(b)[i] * b->peak[i]) & TRUTH(loss >= fastest)
                  & TRUTH(magnitude(slope + loss * b->y[i]) <= SPENT_SHARE * magnitude(slope));
     if (b->infusing) spent &= TRUTH(b->rates[i] == 0.0);
-    const double allowed = SPENT_SHARE * fmin(b->settings->rtol, LOOSEST_SPENT_RTOL);
+    const double allowed = SPENT_SHARE * lesser(b->settings->rtol, LOOSEST_SPENT_RTOL);
     for (int j = 0; j < n && any(spent); j++)
         if (j != i)
             spent &=
@@ -109,6 +114,19 @@ static vec fastest_live_rate(block *b, mask lanes)
     return live;
 }
 
+/* The lanes in which no state would change too much over an implicit step that repays its cost. */
+static mask changes_slowly(const block *b)
+{
+    const vec per_change = rough_inverse_fifth_root(splat(implicit_rtol(b))) / IMPLICIT_CHANGE;
+    const vec reach = implicit_cost(b) * b->h * per_change, floor = common_floor(b);
+    mask is_slow = ~no_lanes();
+    for (int i = 0; i < b->n; i++) {
+        vec scale = magnitude(b->y[i]) + floor + own_floor(b, i);
+        is_slow &= TRUTH(reach * magnitude(b->slopes[i]) <= scale);
+    }
+    return is_slow;
+}
+
 static void review_explicit(block *b, mask lanes, vec target)
 {
     lanes &= TRUTH(b->dwell <= 0.0) & TRUTH(target - b->t > 2 * implicit_cost(b) * b->h);
@@ -116,6 +134,7 @@ static void review_explicit(block *b, mask lanes, vec target)
     evaluate_system(b, b->t, b->y, 1);
     vec pace = b->h * fastest_live_rate(b, lanes);
     lanes &= TRUTH(pace > NEAR_INSTABILITY);
+    if (any(lanes)) lanes &= changes_slowly(b);
     b->explicit_pace = choose(lanes, pace, b->explicit_pace);
     b->is_stiff |= lanes;
     b->dwell = choose(lanes, splat(IMPLICIT_TRIAL), b->dwell);

@@ -159,3 +159,11 @@ def test_a_depot_that_a_faster_state_follows_is_never_spent():
         found = hlcore.solve(written(equations, "X", {"c": 3, "k": rate}), [30]).states["X"][0, 0]
         exact = -3 * math.exp(-90) * math.expm1((3 - rate) * 30) / (rate - 3)
         assert found == pytest.approx(exact, rel=1e-4, abs=0)
+
+
+def test_implicit_steps_are_not_tried_where_the_solution_is_too_quick_for_them():
+    """Stability limits the steps, but an implicit one could not follow the fall much further."""
+    model = written("d/dt(I) = -k * I\nd/dt(V) = 9 * I - 15 * V\nI(0) = 1", "V", {"k": 1.5})
+    auto, explicit = (hlcore.solve(model, [10, 40], solver=k) for k in ("auto", "verner"))
+    assert 40 * 15 / explicit.steps[0] > 2.8
+    np.testing.assert_array_equal(auto.states["V"], explicit.states["V"])
