@@ -86,7 +86,7 @@ class Search:
             if agreeing >= tuning.agreeing and (self._starts >= least or spent > tuning.effort):
                 return
             most = tuning.most_effort if least == tuning.several else tuning.effort
-            if (self.attempts[0].optimum.rough or Rough()).is_costly or spent > most:
+            if (self.attempts[-1].optimum.rough or Rough()).is_costly or spent > most:
                 self._cut_short = least == tuning.several
                 return
             around_best, spread = tuning.turns[(self._starts - 1) % len(tuning.turns)]
