@@ -4,7 +4,7 @@ A subject's proposal is a mixture: a Student t with the moments of its draws; th
 distribution, which bounds the weights; the normal that Newton's steps from a few draws agree on,
 which is exact in a linear model; and a normal around each of those draws, which together follow a
 curved or a second peak. Each round refits the shares to the weighted sample (Cappé and others,
-2008), and later rounds go to the subjects with most error.
+2008), and later rounds go to the subjects with most error. A round's draws lie on a few lattices.
 """
 
 import math
@@ -18,6 +18,7 @@ from hlcore._random import stream
 from hlcore.estimation.marginal._quadrature import log_sum
 from hlcore.estimation.sampling._chains import loosest_tolerance
 from hlcore.estimation.sampling._class_leaps import ClassLeaps
+from hlcore.estimation.sampling._lattice import even_draws
 from hlcore.estimation.sampling._shares import on_each, split
 from hlcore.estimation.sampling._target import Target
 from hlcore.kernel._kernel import Kernel
@@ -28,6 +29,9 @@ _LOCAL_NORMALS, _LOCAL_WIDENING = 16, 1.15
 _FIRST_SHARES = 0.3, 0.03, 0.27  # of the first three parts; the local normals have the rest
 _REFITS, _FIRST_WEIGHT = 6, 0.3  # the first round counts for less, as it comes before any refit
 _KEPT_SHARE = 0.15  # of the first shares, so that no part of the mixture dies out
+_LATTICE_SIZE = 64
+# Over independent draws, in variance. Few lattices can agree by chance, so stopping counts on no more.
+_MOST_GAIN = 4.0
 _HARD = 3.0  # times the variance that is aimed at, beyond which a subject goes on alone
 _INTEGRATION_ERROR = 0.2  # in the whole log-likelihood, of which most cancels
 SUBJECTS_AT_ONCE = 32  # bounds the memory
@@ -79,11 +83,14 @@ class _Mixture:
         self._first_shares = np.append(_FIRST_SHARES, rest)
         self.shares = np.tile(self._first_shares, (n, 1))
 
-    def draw(self, chosen: Array, count: int, generator: np.random.Generator) -> Array:
-        r, nu = self.centre.shape[2], _DEGREES_OF_FREEDOM
-        strata = (np.arange(count) + generator.random((len(chosen), 1))) / count
-        part = (strata[:, None] > np.cumsum(self.shares[chosen], axis=1)[:, :-1, None]).sum(axis=1)
-        z = generator.standard_normal((*part.shape, r))
+    def draw(
+        self, chosen: Array, lattices: int, size: int, generator: np.random.Generator
+    ) -> Array:
+        """[subjects, lattices × size, r]"""
+        n, r, nu = len(chosen), self.centre.shape[2], _DEGREES_OF_FREEDOM
+        place, z = even_draws((n, lattices), size, r, generator)
+        bounds = np.cumsum(self.shares[chosen], axis=1)[:, :-1, None]
+        part, z = (place.reshape(n, 1, -1) > bounds).sum(axis=1), z.reshape(n, -1, r)
         z[part == 0] /= np.sqrt(generator.chisquare(nu, (np.count_nonzero(part == 0), 1)) / nu)
         index = chosen[:, None], part
         return self.centre[index] + applied(self.spread[index], z)
@@ -147,7 +154,7 @@ def weighted_samples(
     """Independent samples of u, each with its weights and the gradients by the locals."""
     mixture, everyone = _Mixture(target, draws), np.arange(len(draws))
     while True:
-        u = mixture.draw(everyone, count, generator)
+        u = mixture.draw(everyone, 1, count, generator)
         (proposal, _), batch = mixture.densities(everyone, u), target.score(u, order=1)
         yield u, log_sum(batch.loglik - 0.5 * squared(u) - proposal)[1], batch.gradient
 
@@ -160,11 +167,10 @@ def _integrate(
         draws = np.concatenate([draws, others], axis=1)
     mixture, n = _Mixture(target, draws), len(draws)
     # The logs of the sum of the weights, of the sum of their squares, and of the former's variance.
-    (total, squares, variance), count = np.full((3, n), -np.inf), np.zeros(n)
-    chosen = np.arange(n)
-    effort = 0.0
+    (total, squares, variance), (count, count_squares) = np.full((3, n), -np.inf), np.zeros((2, n))
+    chosen, effort, lattices = np.arange(n), 0.0, max(budget.draws // _LATTICE_SIZE, 2)
     for number in range(budget.rounds):
-        u = mixture.draw(chosen, budget.draws, generator)
+        u = mixture.draw(chosen, lattices, math.ceil(budget.draws / lattices), generator)
         proposal, membership = mixture.densities(chosen, u)
         batch = target.of(chosen).score(u, rtol=rtol)
         heights, effort = batch.loglik - 0.5 * squared(u), effort + batch.effort
@@ -175,17 +181,19 @@ def _integrate(
             mixture.refit(chosen, weights, membership)
         total[chosen] = np.logaddexp(total[chosen], in_round)
         squares[chosen] = np.logaddexp(squares[chosen], log_sum(2 * log_weights)[0])
-        count[chosen] += worth * budget.draws
+        count[chosen] += worth * u.shape[1]
+        count_squares[chosen] += worth**2 * u.shape[1]
         effective = np.exp(2 * total - squares)
-        # The draws are stratified, in order of component, so neighbours show their scatter.
-        scatter = 0.5 * squared(weights - np.roll(weights, 1, axis=1))
+        scatter = lattices * weights.reshape(len(u), lattices, -1).sum(axis=2).var(axis=1, ddof=1)
         variance[chosen] = np.logaddexp(variance[chosen], 2 * in_round + np.log(scatter))
         relative_variance = np.exp(variance - 2 * total)
         # The first round is before any adaptation, and may not know its own error.
         if number:
+            if_independent = 1 / effective - count_squares / count**2
+            feared = np.maximum(relative_variance, if_independent / _MOST_GAIN)
             # Were each to stop on its own error, each would be a little biased, and that adds up.
-            is_hard = relative_variance > _HARD * budget.variance
-            is_met = np.minimum(relative_variance, _HARD * budget.variance).mean() < budget.variance
+            is_hard = feared > _HARD * budget.variance
+            is_met = np.minimum(feared, _HARD * budget.variance).mean() < budget.variance
             chosen = np.flatnonzero(is_hard | (not is_met and len(chosen) == n))
             if not len(chosen) or effort > budget.effort * n:
                 break

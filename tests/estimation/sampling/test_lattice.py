@@ -1,0 +1,23 @@
+"""Points on shifted lattices are unbiased, and more even than independent ones."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from hlcore.estimation.sampling._lattice import even_draws
+
+
+@pytest.mark.parametrize(("size", "r"), [(1, 1), (7, 2), (64, 3), (96, 8)])
+def test_each_point_has_the_right_distribution(size, r):
+    uniform, normal = even_draws((4000,), size, r, np.random.default_rng(0))
+    columns = np.column_stack([stats.norm.ppf(uniform[:, -1]), normal[:, -1]])
+    assert min(stats.kstest(column, "norm").pvalue for column in columns.T) > 1e-3
+    for values in (columns, columns**2):
+        np.testing.assert_allclose(np.corrcoef(values.T), np.eye(1 + r), atol=0.06)
+
+
+def test_a_smooth_mean_is_far_less_noisy_than_from_independent_draws():
+    uniform, normal = even_draws((2000,), 64, 4, np.random.default_rng(1))
+    values = np.exp(-0.1 * (normal**2).sum(axis=-1)) * (1 + uniform)
+    assert values.mean() == pytest.approx(1.5 * 1.2**-2, rel=1e-3)
+    assert values.mean(axis=1).var() < 0.1 * values.var() / 64
