@@ -153,7 +153,9 @@ def solve(
     states.flags.writeable = False  # two effects may share one view of it
     status = batch.status.copy()
     if not (is_defined := np.isfinite(predictions)).all():
-        status[(status == 0) & ~is_defined.all(axis=(1, 2))] = STATUSES.index("undefined_prediction")
+        status[(status == 0) & ~is_defined.all(axis=(1, 2))] = STATUSES.index(
+            "undefined_prediction"
+        )
     if len(failed := np.flatnonzero(status)):
         cause = (
             batch.cause(failed[0]) if batch.status[failed[0]] else CAUSES["undefined_prediction"]

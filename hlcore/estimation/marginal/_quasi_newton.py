@@ -1,7 +1,6 @@
 """Ascends the marginal likelihood: scoring while far from the top, then BFGS."""
 
 from collections import deque
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from hlcore.estimation.marginal._likelihood import Marginal, NoModeError, Point
 
 _FAR = 10.0  # a decrement above which the curvature changes too fast to be learnt
 _OVERSHOOT = 1.2  # a step that was this many times too long corrects the scoring
-_LEAST_RIDGE, _MOST_RIDGE = 1e-7, 1e12
+_RIDGES = 1e-7 * 3.0 ** np.arange(40)
 _LONGEST_STEP = 1.5  # on a log or logit scale, beyond which the modes cannot be predicted
 _LEAST_TAU_REACH = 0.2  # a tau may double in a step, and move this far besides, so as to leave 0
 _BACKTRACKS = 8  # each at least halves the step
@@ -80,7 +79,7 @@ class QuasiNewton:
                 self.inverse = inverse
                 return
             before = self.point
-            step = step_within_reach(inverse, gradient, self.marginal.sizes(), self._overreach)
+            step = step_within_reach(inverse, gradient, self.marginal.sizes(), self._reach())
             if self.move(step, rtol):
                 self.record(phase)
                 moved = (self.point.psi - before.psi)[0]
@@ -101,7 +100,7 @@ class QuasiNewton:
         """A backtracking line search."""
         marginal, point = self.marginal, self.point
         value, gradient = self.objective(point)
-        step = step / max(self._overreach(step), 1)
+        step = shortened(step, self._reach())
         for _ in range(_BACKTRACKS):
             slope = float(gradient @ step)
             psi = point.psi + step
@@ -125,16 +124,13 @@ class QuasiNewton:
             step = step * float(np.clip(0.5 * slope / (slope - gain + 1e-300), 0.1, 0.5))
         return False
 
-    def _overreach(self, step: Array) -> float:
-        """How many times longer the step is than can be trusted."""
+    def _reach(self) -> Array:
+        """The longest step in each of psi that can be trusted."""
         marginal, q = self.marginal, self.marginal.q
         problem, sizes = marginal.problem, marginal.sizes()
         reach = np.where(problem.theta_has_unit, _LONGEST_STEP * sizes[:q], np.inf)
         taus = np.linalg.norm(marginal.variances.factor(self.point.psi[0, q:]), axis=1)
-        reach = np.concatenate(
-            [reach, taus[marginal.variances.rows] + _LEAST_TAU_REACH * sizes[q:]]
-        )
-        return float(np.max(np.abs(step) / reach, initial=0))
+        return np.append(reach, taus[marginal.variances.rows] + _LEAST_TAU_REACH * sizes[q:])
 
     def _scoring_inverse(self) -> Array:
         information = self.marginal.expected_information(self.point)
@@ -150,16 +146,20 @@ class QuasiNewton:
         return directions @ directions.T
 
 
-def step_within_reach(
-    inverse: Array, gradient: Array, sizes: Array, overreach: Callable[[Array], float]
-) -> Array:
-    """Levenberg's step. Shortening the whole of Newton's would let one flat direction stall all."""
-    step, metric = inverse @ gradient, inverse / sizes**2
-    newton_step, ridge = step, _LEAST_RIDGE
-    while overreach(step) > 1 and ridge < _MOST_RIDGE:
-        step = np.linalg.solve(np.eye(len(step)) + ridge * metric, newton_step)
-        ridge *= 3
-    return step
+def step_within_reach(inverse: Array, gradient: Array, sizes: Array, reach: Array) -> Array:
+    """Levenberg's step, with the least ridge that brings it within reach. Shortening the whole of
+    Newton's would let one flat direction stall all."""
+    step = inverse @ gradient
+    if not (np.abs(step) > reach).any():
+        return step
+    variances, axes = np.linalg.eigh(inverse / np.outer(sizes, sizes))
+    shares = 1 / (1 + _RIDGES[:, None] * np.maximum(variances, 0))
+    steps = (shares * (step / sizes @ axes)) @ axes.T * sizes
+    return steps[min(np.cumprod((np.abs(steps) > reach).any(axis=1)).sum(), len(steps) - 1)]
+
+
+def shortened(step: Array, reach: Array) -> Array:
+    return step / np.max(np.abs(step) / reach, initial=1)
 
 
 def _bfgs(inverse: Array, moved: Array, gradient_change: Array) -> Array:

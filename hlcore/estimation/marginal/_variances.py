@@ -33,15 +33,17 @@ class Variances:
         self.rows, self.columns = np.array(entries, dtype=int).reshape(-1, 2).T
         cells = [(*cell, entry) for entry, cell in enumerate(entries)]
         cells += [(k, k, entries.index((j, j))) for j, *later in spreads.values() for k in later]
-        self.cell_rows, self.cell_columns, self._entry_of = np.array(cells, int).reshape(-1, 3).T
-        self.ties = np.eye(len(entries))[self._entry_of]  # [cells, entries]
+        self.cell_rows, self.cell_columns, self.entry_of = np.array(cells, int).reshape(-1, 3).T
+        self.ties = np.eye(len(entries))[self.entry_of]  # [cells, entries]
         self.names = [*self.taus, *self.pairs]
+        self._tau_rows = np.array([*self.taus.values()], int)
+        self._pair_rows = np.array([*self.pairs.values()], int).reshape(-1, 2).T
         self.start = self._start_factor[self.rows, self.columns]
 
     def factor(self, entries: Array) -> Array:
         """[..., entries] -> [..., r, r]"""
-        factor = np.tile(self._start_factor, (*entries.shape[:-1], 1, 1))
-        factor[..., self.cell_rows, self.cell_columns] = entries[..., self._entry_of]
+        factor = np.zeros((*entries.shape[:-1], 1, 1)) + self._start_factor
+        factor[..., self.cell_rows, self.cell_columns] = entries[..., self.entry_of]
         return factor
 
     def by_entries(self, by_cells: Array) -> Array:
@@ -54,16 +56,16 @@ class Variances:
         tau = np.maximum(np.linalg.norm(factor, axis=1), 1e-150)
         unit = factor / tau[:, None]
 
-        def in_row(row: int, derivative: Array) -> Array:
-            return (self.rows == row) * derivative[self.columns]
+        a, b = self._pair_rows
+        correlations = np.clip(np.einsum("pr,pr->p", unit[a], unit[b]), -1, 1)
 
-        values = [tau[k] for k in self.taus.values()]
-        jacobian = [in_row(k, unit[k]) for k in self.taus.values()]
-        for a, b in self.pairs.values():
-            correlation = float(np.clip(unit[a] @ unit[b], -1, 1))
-            values.append(correlation)
-            by_a, by_b = (
-                in_row(i, (unit[j] - correlation * unit[i]) / tau[i]) for i, j in ((a, b), (b, a))
-            )
-            jacobian.append(by_a + by_b)
-        return np.array(values), np.array(jacobian).reshape(len(values), len(entries))
+        def in_rows(rows: Array, derivatives: Array) -> Array:
+            return (self.rows == rows[:, None]) * derivatives[:, self.columns]
+
+        by_a, by_b = (
+            in_rows(i, (unit[j] - correlations[:, None] * unit[i]) / tau[i, None])
+            for i, j in ((a, b), (b, a))
+        )
+        taus = self._tau_rows
+        jacobian = np.concatenate([in_rows(taus, unit[taus]), by_a + by_b])
+        return np.concatenate([tau[taus], correlations]), jacobian

@@ -30,7 +30,7 @@ _FIRST_SHARES = 0.3, 0.03, 0.27  # of the first three parts; the local normals h
 _REFITS, _FIRST_WEIGHT = 6, 0.3  # the first round counts for less, as it comes before any refit
 _KEPT_SHARE = 0.15  # of the first shares, so that no part of the mixture dies out
 _LATTICE_SIZE = 64
-# Over independent draws, in variance. Few lattices can agree by chance, so stopping counts on no more.
+# In variance, over independent draws. Few lattices can agree by chance, so a stop trusts no more.
 _MOST_GAIN = 4.0
 _HARD = 3.0  # times the variance that is aimed at, beyond which a subject goes on alone
 _INTEGRATION_ERROR = 0.2  # in the whole log-likelihood, of which most cancels

@@ -36,10 +36,9 @@ class CohortTally:
     def add(self, scores: Array) -> Array:
         """Takes in the chains' present draws, and returns each subject's mean score."""
         cohort, chains, variates = self._cohort, self._cohort.chains, self._variates()
-        uncentred = cohort.response.complete_information(
-            chains.u, chains.gradient, self._curvature(), cohort.variances
+        uncentred = cohort.response.information_less_score_squared(
+            chains.u, chains.gradient, self._curvature(), scores, cohort.variances
         )
-        uncentred -= scores[..., None] * scores[..., None, :]
         self._uncentred.add(uncentred.reshape(*scores.shape[:2], -1), variates)
         # Slopes from these very draws would bias each subject a little, and a score adds that up.
         if len(self.draws) >= _SLOPES_FROM and not len(self.draws) % _BATCH:

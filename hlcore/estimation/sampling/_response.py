@@ -13,8 +13,6 @@ A = Z L and S = (I + A' K° A)^-1, a change d in theta and L moves
 The complete data's score along d is g'w - u'c + div c. It has no variance in a linear model.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from hlcore._arrays import Array, applied, transposed
@@ -85,35 +83,30 @@ class Response:
         drift = applied(new.covariance, self.gradient @ change)
         return u + drift[:, None] - held @ transposed(new.gain)
 
-    def directions(self, u: Array, variances: Variances) -> "Directions":
-        problem, (n, draws, _) = self.target.problem, u.shape
-        q, rows = len(problem.names), np.array(problem.random_locals)[variances.cell_rows]
-        entries = q + variances.ties.argmax(axis=1) if len(rows) else rows
-        held = np.zeros((n, draws, problem.k, q + len(variances.rows)))
-        held[..., problem.local_of, np.arange(q)] = problem.design[self.target.subjects, None]
-        held[..., rows, entries] = u[..., variances.cell_columns]
-        of_u = -self.gain[:, None] @ held
-        drift = self.covariance[..., variances.cell_columns] * self.gradient[:, None, rows]
-        of_u[..., q:] += variances.by_entries(drift)[:, None]
-        return Directions(of_u, held + self.target.loading @ of_u)
-
-    def complete_information(
-        self, u: Array, gradient: Array, curvature: Array, variances: Variances
+    def information_less_score_squared(
+        self, u: Array, gradient: Array, curvature: Array, scores: Array, variances: Variances
     ) -> Array:
-        """[subjects, draws, p, p]: minus the complete data's Hessian. It is w' curvature w + c'c,
-        less the terms in which L and u both move, and the Jacobian's."""
-        problem, (of_u, of_locals) = self.target.problem, self.directions(u, variances)
-        q, ties = len(problem.names), variances.ties
+        """[subjects, draws, p, p]: minus the complete data's Hessian, less its score's square.
+
+        The former is w' curvature w + c'c - c'E - E'c, where E = dA' g holds the terms in which L
+        and u both move, and then the Jacobian's part.
+        """
+        problem, (n, draws, r), p = self.target.problem, u.shape, scores.shape[-1]
         rows, columns = np.array(problem.random_locals)[variances.cell_rows], variances.cell_columns
-        total = transposed(of_locals) @ (curvature @ of_locals) + transposed(of_u) @ of_u
-        both_move = ties.T @ (gradient[..., rows, None] * of_u[:, :, columns])
-        total[..., q:, :] -= both_move
-        total[..., q:] -= transposed(both_move)
+        q, k, ties = len(problem.names), problem.k, variances.ties
+        entries = q + variances.entry_of
+        # One product of two stacks gives the sum, as a pass over p × p numbers costs the most.
+        left, right = np.zeros((2, n, draws, k + 2 * r + 1, p))
+        w, c, both_move, score = np.split(left, [k, k + r, k + 2 * r], axis=2)
+        w[..., problem.local_of, np.arange(q)] = problem.design[self.target.subjects, None]
+        w[..., rows, entries] = u[..., columns]  # so far it is e
+        drift = self.covariance[..., columns] * self.gradient[:, None, rows]
+        np.matmul(-self.gain[:, None], w, out=c)
+        c[..., q:] += variances.by_entries(drift)[:, None]
+        w += self.target.loading @ c
+        both_move[..., columns, entries], score[..., 0, :] = gradient[..., rows], scores
+        np.concatenate([curvature @ w, c - both_move, -c, -score], axis=2, out=right)
+        total = transposed(left) @ right
         crossed = self.gain[:, columns][:, :, rows]
         total[..., q:, q:] += (ties.T @ (crossed * transposed(crossed)) @ ties)[:, None]
         return total
-
-
-class Directions(NamedTuple):
-    of_u: Array  # c: [subjects, draws, r, p]
-    of_locals: Array  # w: [subjects, draws, k, p]

@@ -13,7 +13,7 @@ import numpy as np
 from hlcore._arrays import Array
 from hlcore.estimation._curvature import whiten
 from hlcore.estimation._monitor import Monitor
-from hlcore.estimation.marginal._quasi_newton import step_within_reach
+from hlcore.estimation.marginal._quasi_newton import shortened, step_within_reach
 from hlcore.estimation.sampling._cohort import Cohort
 from hlcore.estimation.sampling._louis import Tally
 from hlcore.estimation.sampling._sampler import Sampler
@@ -27,6 +27,7 @@ class Saem:
         self._sizes = self.marginal.sizes()
         self._errors = np.flatnonzero(sampler.problem.is_error)
         self._scores, self._tuning = sampler.iterate(), sampler.problem.tuning.sampler
+        self._reach = self._tuning.longest_step * self._sizes
 
     def explore(self) -> None:
         sampler, velocity = self.sampler, np.zeros_like(self.sampler.psi)
@@ -44,9 +45,8 @@ class Saem:
             for number in range(window * self._tuning.window, (window + 1) * self._tuning.window):
                 if not self.monitor.may_continue:
                     return
-                velocity = self._trusted(
-                    self._tuning.momentum * velocity + self._tuning.gain * self._scoring_step()
-                )
+                pull = self._tuning.gain * self._scoring_step()
+                velocity = shortened(self._tuning.momentum * velocity + pull, self._reach)
                 if number < self._tuning.cooling:
                     velocity = self._cooled(velocity)
                 self._advance(velocity, None)
@@ -65,10 +65,8 @@ class Saem:
                 continue
             gain = self._tuning.gain / (1 + len(tally.path) / 10) ** 0.6
             self._scores = self._scores / (self._tuning.draws_in_step if tally.path else 1)
-            self._advance(
-                self._trusted(gain * self._scoring_step(len(tally.path) % self._tuning.window > 0)),
-                tally,
-            )
+            step = gain * self._scoring_step(len(tally.path) % self._tuning.window > 0)
+            self._advance(shortened(step, self._reach), tally)
 
     def _advance(self, step: Array, tally: Tally | None) -> None:
         sampler = self.sampler
@@ -91,15 +89,7 @@ class Saem:
             self._information = information + np.diag(self._tuning.ridge / self._sizes**2)
             directions = whiten(self._information, self.marginal.least_information()).directions
             self._inverse = directions @ directions.T
-        return step_within_reach(
-            self._inverse, np.nan_to_num(gradient), self._sizes, self._overreach
-        )
-
-    def _trusted(self, step: Array) -> Array:
-        return step / max(self._overreach(step), 1)
-
-    def _overreach(self, step: Array) -> float:
-        return float(np.max(np.abs(step) / self._sizes, initial=0)) / self._tuning.longest_step
+        return step_within_reach(self._inverse, np.nan_to_num(gradient), self._sizes, self._reach)
 
     def _cooled(self, step: Array) -> Array:
         """Simulated annealing: wide taus and error terms keep the chains roaming at first."""

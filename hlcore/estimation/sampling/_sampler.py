@@ -139,9 +139,10 @@ class Sampler:
 
     def rough_loglik(self) -> float:
         """For the traces: where a subject's peak is normal, h falls short of its top by r / 2."""
-        heights = self.joined(lambda cohort: np.median(cohort.chains.heights, axis=1))
+        heights = self.joined(lambda cohort: np.sort(cohort.chains.heights, axis=1))
+        middle = heights[:, self.n_chains // 2 - 1 : self.n_chains // 2 + 1].mean(axis=1)
         spread = self.joined(lambda cohort: np.einsum("nrr->nr", cohort.response.spread))
-        return float(heights.sum() + 0.5 * spread.size + np.log(spread).sum())
+        return float(middle.sum() + 0.5 * spread.size + np.log(spread).sum())
 
     def steering_information(self, scores: Array) -> Array:
         """The marginal information of the model linearised with the running means. Averaging K
