@@ -142,7 +142,8 @@ HL_ENUM(hl_program,
     HL_VARIATIONS, /* the slopes of states and sensitivities in one pass; machine code only */
     HL_DRIFT,      /* the slopes' derivative by time */
     HL_CURVATURE,  /* how the tangents change along a shift of time and state */
-    HL_OBSERVE,
+    HL_PREDICT,
+    HL_OBSERVE, /* the predictions, and their derivatives by states and parameters */
     HL_DOSE,
     HL_CONDITIONS,
     HL_WATCHING,

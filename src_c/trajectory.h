@@ -45,7 +45,7 @@ static const vec *predict(block *b, vec time, const vec *y)
     const int n = b->n, n_outputs = b->model->n_outputs, length = b->prediction_length;
     const int count = n_outputs * b->model->n_arguments;
     *b->slot[HL_TIME] = time;
-    run_program(b, HL_OBSERVE, y, NULL, NULL, 1);
+    run_program(b, length > 1 ? HL_OBSERVE : HL_PREDICT, y, NULL, NULL, 1);
     for (int o = 0; o < count; o++) {
         vec *row = b->outputs + o % n_outputs * b->row_length + o / n_outputs * length;
         row[0] = b->slot[HL_PREDICTION][o];

@@ -21,12 +21,12 @@ _FOR_STATES = (
     "slopes",
     "tangents",
     "drift",
-    "observe",
+    "predict",
     "conditions",
     "watching",
     "solve",
 )
-_FOR_SENSITIVITIES = ("variations", "curvature", "product", "stage")
+_FOR_SENSITIVITIES = ("variations", "curvature", "product", "stage", "observe")
 _ROUGH_ENOUGH = 1e-7  # an rtol beside which nine digits of an exponential are as good as all
 _LONGEST_PROGRAM = 10_000  # instructions; LLVM's time grows faster than a function's length
 

@@ -45,6 +45,7 @@ _OUTPUTS = {
     "variations": ("slope", "sensitivity_slope"),
     "drift": ("slope_by_time",),
     "curvature": ("jacobian_change", "slope_by_parameter_change"),
+    "predict": ("prediction",),
     "observe": ("prediction", "prediction_by_state", "prediction_by_parameter"),
     "dose": ("dosing", "dosing_by_parameter"),
     "conditions": ("truth", "gap", "gap_by_time", "gap_by_state", "gap_by_parameter"),
