@@ -9,7 +9,7 @@ from typing import NamedTuple
 from hlcore._errors import InputError
 from hlcore._files import FilePath
 from hlcore.data._read import read_data
-from hlcore.drafting._adapt import adapt
+from hlcore.drafting._adapt import Adapted, adapt
 from hlcore.drafting._doses import dose_codes, has_doses
 from hlcore.drafting._draft import Draft
 from hlcore.drafting._layout import surveyed
@@ -17,6 +17,7 @@ from hlcore.drafting._markers import likeness
 from hlcore.drafting._starts import some_subjects
 from hlcore.estimation.methods._settings import Settings
 from hlcore.inference._fitting import fit_quietly
+from hlcore.kernel._threads import Poll, map_in_threads
 from hlcore.model._model import Model, revised
 from hlcore.model._observation import Observation
 from hlcore.simulation._library import library_model, library_models
@@ -32,23 +33,29 @@ class Tried(NamedTuple):
 
 def ranked(path: FilePath, settings: Iterable[str], threads: int) -> list[Tried]:
     """The best comes first. One curve through the data picks the finalists; SAEM orders them."""
-    drafts, errors, settings = {}, {}, list(settings)
+    settings = list(settings)
+
+    def adapted(name: str, _: Poll) -> Adapted | InputError:
+        try:
+            return adapt(name, path, settings)
+        except InputError as error:
+            return error
+
+    def scored(name: str, poll: Poll) -> Tried:
+        return Tried(name, *_scored(models[name], models[usable[0]], path, poll))
+
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # each draft would repeat those of the file
-        for name in _suitable(path, settings):
-            try:
-                drafts[name] = adapt(name, path, settings)
-            except InputError as error:
-                errors[name] = error
+        suitable = _suitable(path, settings)
+        outcomes = dict(zip(suitable, map_in_threads(adapted, suitable, threads), strict=True))
+        drafts = {name: k for name, k in outcomes.items() if isinstance(k, Adapted)}
+        errors = {name: k for name, k in outcomes.items() if isinstance(k, InputError)}
         if not drafts:
             raise next(iter(errors.values()))
         names = sorted(drafts, key=lambda name: drafts[name].pooled_aic)
         usable = [name for name in names if drafts[name].obstacle is None]
         models = {k: Model.from_dict(tomllib.loads(drafts[k].text)) for k in usable[:_FINALISTS]}
-        tried = [
-            Tried(k, *_scored(model, models[usable[0]], path, threads))
-            for k, model in models.items()
-        ]
+        tried = map_in_threads(scored, list(models), threads)
     tried.sort(key=lambda each: (each.bic is None, each.bic))
     for name in (name for name in names if name not in models):
         obstacle = drafts[name].obstacle
@@ -79,7 +86,7 @@ def _suitable(path: FilePath, settings: list[str]) -> list[str]:
     return [name for name in library_models() if suits(library_model(name))]
 
 
-def _scored(model: Model, like: Model, path: FilePath, threads: int) -> tuple[float | None, str]:
+def _scored(model: Model, like: Model, path: FilePath, poll: Poll) -> tuple[float | None, str]:
     """With the errors of the model `like`, so that the likelihoods are of the same values, and with
     no effects, which a few subjects could not show."""
     ((name, own),), (common,) = model.observations.items(), like.observations.values()
@@ -88,7 +95,7 @@ def _scored(model: Model, like: Model, path: FilePath, threads: int) -> tuple[fl
         parameters = {k: replace(p, effects={}) for k, p in model.parameters.items()}
         model = revised(model, parameters=parameters, observations={name: observation})
         data = some_subjects(model, read_data(path, model), _SUBJECTS)
-        fit, _ = fit_quietly(model, data, Settings(method="saem"), 0, seed=0, threads=threads)
+        fit, _ = fit_quietly(model, data, Settings(method="saem"), 0, 0, 1, lambda _: poll())
     except InputError as error:
         return None, str(error)
     if not fit.converged:

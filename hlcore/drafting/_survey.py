@@ -1,5 +1,7 @@
 """What a file's columns hold, which every guess of a role rests on."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 
@@ -16,6 +18,7 @@ class Survey:
 
     def __init__(self, table: Table, settings: DataFormat) -> None:
         self.table, self.reader = table, NumberReader(table, settings.decimal)
+        self._labelled, self._read = cache(table.labels), cache(self.reader.read)
         self.columns = [
             name
             for name in table.names
@@ -29,21 +32,24 @@ class Survey:
         return self.codes(column)
 
     def codes(self, column: str) -> Array:
-        return self.table.labels(column)[0]
+        return self._labelled(column)[0]
 
     def labels(self, column: str) -> list[str]:
-        return self.table.labels(column)[1]
+        return self._labelled(column)[1]
 
     def values(self, column: str) -> Array:
-        return self.reader.read(column).value
+        return self._read(column).value
 
     def is_numeric(self, column: str) -> bool:
         count = np.count_nonzero(~np.isnan(self.values(column)))
-        return bool(count > _MOSTLY * (count + self.reader.read(column).is_text.sum()))
+        return bool(count > _MOSTLY * (count + self._read(column).is_text.sum()))
 
     def varies_within_subjects(self, column: str) -> bool:
-        codes = pd.Series(self.codes(column))
-        return bool(codes[codes >= 0].groupby(self.subject[codes >= 0]).nunique().max() > 1)
+        known = self.codes(column) >= 0
+        codes, subject = self.codes(column)[known], self.subject[known]
+        one_of_each = np.zeros(len(self.table) + 1, codes.dtype)  # the last is for rows with no id
+        one_of_each[subject] = codes
+        return bool((one_of_each[subject] != codes).any())
 
     def repeats(self, column: str) -> float:
         """The share of its cells that stand in an earlier row too."""

@@ -38,7 +38,7 @@ def _clearest(scored: Iterator[tuple[float, Finding]]) -> list[Finding]:
 
 def _mean_deviates(fit: Record) -> tuple[Array, Array]:
     """Each quantile residual, or its mean where it is known to a range; and its subject."""
-    from scipy.stats import truncnorm
+    from scipy.special import ndtr
 
     kernel = kernel_of(fit, 1)
     (low,), (high,) = Problem(kernel).measured.ends()
@@ -46,9 +46,9 @@ def _mean_deviates(fit: Record) -> tuple[Array, Array]:
     # An outlier is no trend, so no value counts for more than 3 SDs.
     least, most = np.clip(least, -3, 3), np.clip(most, -3, 3)
     ranged, mean = most - least > 1e-6, least.copy()
-    ends, position = np.unique(np.round([least, most], 2)[:, ranged], axis=1, return_inverse=True)
-    if ends.size:
-        mean[ranged] = truncnorm.mean(ends[0] - 1e-3, ends[1] + 1e-3)[position.ravel()]
+    ends = np.array([least, most])[:, ranged]
+    density, chance = np.exp(-0.5 * ends**2) / np.sqrt(2 * np.pi), ndtr(ends)
+    mean[ranged] = (density[0] - density[1]) / (chance[1] - chance[0])
     counts = np.diff(kernel.schedule.first_observation)
     return np.nan_to_num(mean), np.repeat(np.arange(len(counts)), counts)
 
@@ -73,7 +73,7 @@ def _in_time(
 
 def _by_arm(fit: Record, arms: Groups) -> Iterator[tuple[float, Finding]]:
     """Random effects hide an arm's difference from the residuals, so they are looked at too."""
-    from scipy.stats import norm, t
+    from scipy.special import ndtri, stdtr
 
     n = fit.data.n_subjects
     if len(arms.labels) < 2 or n < 4:
@@ -83,6 +83,6 @@ def _by_arm(fit: Record, arms: Groups) -> Iterator[tuple[float, Finding]]:
         for number, arm in enumerate(arms.labels if is_own else ()):
             r = min(abs(np.corrcoef(effect, arms.of_subject == number)[0, 1]), 1 - 1e-12)
             # These cells are few, and a z of 3.7 is as rare among ten as 4.5 among hundreds.
-            z = norm.isf(t.sf(r * np.sqrt((n - 2) / (1 - r**2)), n - 2))
+            z = -ndtri(stdtr(n - 2, -r * np.sqrt((n - 2) / (1 - r**2))))
             if z > 3.7:
                 yield z, finding("trend_by_arm", parameter=name, arm=arm)
