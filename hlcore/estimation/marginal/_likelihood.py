@@ -70,6 +70,10 @@ class Marginal:
         )
         return np.concatenate([theta, variances]), jacobian
 
+    def estimates(self, psi: Array) -> dict[str, float]:
+        values = self.problem.reported(psi[: self.q]), self.variances.values(psi[self.q :])
+        return dict(zip(self.names, np.concatenate(values).tolist(), strict=True))
+
     def with_prior(self, psi: Array, scores: Array) -> Array:
         """The gradient of what is maximised, from each subject's score."""
         gradient = scores.sum(axis=-2)

@@ -42,8 +42,7 @@ class QuasiNewton:
         self.decrement, self.enough = np.inf, 0.0  # the last one, and what would have ended the run
 
     def record(self, phase: str) -> None:
-        values = self.marginal.reported(self.point.psi[0])[0].tolist()
-        estimates = dict(zip(self.marginal.names, values, strict=True))
+        estimates = self.marginal.estimates(self.point.psi[0])
         self.monitor.record(phase, float(self.point.logliks.sum()), estimates)
 
     def objective(self, point: Point) -> tuple[float, Array]:

@@ -8,7 +8,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from hlcore._arrays import Array
+from hlcore._arrays import Array, squared
 from hlcore.model._model import Model, compiled
 
 
@@ -50,14 +50,21 @@ class Variances:
         """Derivatives [..., cells] -> [..., entries]"""
         return by_cells @ self.ties if len(self.ties) > len(self.rows) else by_cells
 
-    def reported(self, entries: Array) -> tuple[Array, Array]:
-        """The taus and correlations, and their derivatives by the entries."""
-        factor = self.factor(entries)
-        tau = np.maximum(np.linalg.norm(factor, axis=1), 1e-150)
-        unit = factor / tau[:, None]
+    def values(self, entries: Array) -> Array:
+        """The taus and correlations."""
+        tau, _, correlations = self._normalised(entries)
+        return np.concatenate([tau[self._tau_rows], correlations])
 
-        a, b = self._pair_rows
-        correlations = np.clip(np.einsum("pr,pr->p", unit[a], unit[b]), -1, 1)
+    def _normalised(self, entries: Array) -> tuple[Array, Array, Array]:
+        """The length of each row of the factor, its direction, and the pairs' correlations."""
+        factor, (a, b) = self.factor(entries), self._pair_rows
+        tau = np.maximum(np.sqrt(squared(factor)), 1e-150)
+        unit = factor / tau[:, None]
+        return tau, unit, (unit @ unit.T)[a, b].clip(-1, 1)
+
+    def reported(self, entries: Array) -> tuple[Array, Array]:
+        """Those values, and their derivatives by the entries."""
+        (tau, unit, correlations), (a, b) = self._normalised(entries), self._pair_rows
 
         def in_rows(rows: Array, derivatives: Array) -> Array:
             return (self.rows == rows[:, None]) * derivatives[:, self.columns]

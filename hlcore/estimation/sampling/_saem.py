@@ -75,9 +75,7 @@ class Saem:
 
     def _record(self, phase: str) -> None:
         sampler = self.sampler
-        values = self.marginal.reported(sampler.psi)[0].tolist()
-        estimates = dict(zip(self.marginal.names, values, strict=True))
-        self.monitor.record(phase, sampler.rough_loglik(), estimates)
+        self.monitor.record(phase, sampler.rough_loglik(), self.marginal.estimates(sampler.psi))
 
     def _scoring_step(self, is_settled: bool = False) -> Array:
         """Once psi has settled, the last information serves."""
