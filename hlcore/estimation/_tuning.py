@@ -70,13 +70,16 @@ class SamplerTuning:
     longest_step: float = 0.3  # on a log or logit scale
     cooling: int = 8  # iterations in which taus and error terms shrink only slowly
     ridge: float = 1.0  # as a unit prior on each step, so that a flat direction does not wander far
-    least_tau: float = 0.1  # of a large change: a tau that the rough fit lost gets another chance
+    # In large changes, or the model's own start if that is less. A tau's score vanishes with it, so
+    # one that the rough fit made too small climbs far more slowly than one that is too large falls.
+    least_tau: float = 0.4
     attempts: int = 2  # at exploring, where smoothing shows that it ended too soon
     smoothing: tuple[int, ...] = 24, 16, 24, 32  # iterations before each look at the noise
     quiet: float = 0.12  # the Monte Carlo error, in standard errors, at which smoothing ends
     doubling_effort: float = 2e6  # for each of which a costly fit settles for twice that
     loglik_error: float = 0.1  # the aim of importance sampling, for up to 100 subjects
     importance_effort: float = 6e3  # for each subject, after which it ends all the same
+    small_trial: int = 48  # subjects: fewer share the effort of so many, as too few draws bias it
     tolerance_error: float = 0.02  # that looser integration may cause in a subject's likelihood
 
 

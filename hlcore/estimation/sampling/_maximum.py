@@ -164,12 +164,9 @@ def _with_likelihood(optimum: Optimum, sampler: Sampler, draws: Array) -> Optimu
     variance = tuning.loglik_error**2 / min(max(problem.n, 30), 100)
     target = Target(problem, np.arange(problem.n), *sampler.values())
     in_round = _DRAWS_IN_ROUND * max(SUBJECTS_AT_ONCE // 2 // problem.n, 1)
-    integrals = integrate(
-        target,
-        draws,
-        sampler.seed,
-        Budget(_IMPORTANCE_ROUNDS, in_round, variance, tuning.importance_effort),
-    )
+    effort = tuning.importance_effort * max(tuning.small_trial / problem.n, 1)
+    budget = Budget(_IMPORTANCE_ROUNDS, in_round, variance, effort)
+    integrals = integrate(target, draws, sampler.seed, budget)
     state = sampler.state(sampler.best_draws()).evaluated()
     find_modes(state, 1e-4, 100)
     effects = draws @ sampler.values()[1].T
