@@ -13,7 +13,7 @@
 #include "watch.h"
 
 #define STEP_SAFETY 0.92
-#define VERNER_SAFETY 0.86 /* one lane's rejection makes the whole block take a further step */
+#define VERNER_SAFETY 0.86 /* a bolder one loses more to rejections than it gains */
 #define STEP_RETRY 0.75
 #define STEP_MAX_SHRINK 0.1
 #define STEP_MAX_GROWTH 8.0
