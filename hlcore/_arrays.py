@@ -1,4 +1,4 @@
-"""Names for array types, and the passes over sorted rows that several parts need."""
+"""Names for array types, and the small operations on arrays that several parts need."""
 
 from typing import Any, TypeAlias
 
@@ -55,3 +55,9 @@ def covariance_along(gradients: Array, covariance: Array) -> Array:
 
 def squared(vectors: Array) -> Array:
     return np.einsum("...r,...r->...", vectors, vectors)
+
+
+def chi_square_z(statistic: Array, degrees: Array | int) -> Array:
+    """The normal deviate of a chi-square statistic (Wilson and Hilferty, 1931)."""
+    variance = 2 / (9 * degrees)
+    return (np.cbrt(statistic / degrees) - 1 + variance) / np.sqrt(variance)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from hlcore._arrays import chi_square_z
 from hlcore._findings import Finding, finding
 from hlcore.estimation._curvature import names_where
-from hlcore.estimation._modes import chi_square_z
 from hlcore.estimation._optimum import Optimum
 from hlcore.estimation._problem import Problem
 from hlcore.kernel.equations._codes import STATUSES

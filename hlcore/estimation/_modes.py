@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hlcore._arrays import Array
+from hlcore._arrays import Array, chi_square_z
 from hlcore._findings import Finding, finding
 from hlcore.estimation._marquardt import LONGEST_STEP
 from hlcore.estimation._state import State
@@ -141,9 +141,3 @@ def describe_moves(state: State, u: Array) -> Finding:
         state.problem.kernel.data.ids[k] for k in np.flatnonzero((u != state.u)[0].any(axis=1))
     ]
     return finding("higher_mode", subjects=moved)
-
-
-def chi_square_z(statistic: Array, degrees: Array | int) -> Array:
-    """The normal deviate of a chi-square statistic (Wilson and Hilferty, 1931)."""
-    variance = 2 / (9 * degrees)
-    return (np.cbrt(statistic / degrees) - 1 + variance) / np.sqrt(variance)

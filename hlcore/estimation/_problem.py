@@ -99,7 +99,7 @@ class Problem:
 
     @property
     def has_prior(self) -> bool:
-        return np.count_nonzero(self.prior.precision) > 0
+        return bool(np.count_nonzero(self.prior.precision))
 
     @property
     def spread_sizes(self) -> dict[str, float]:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from hlcore import _checks as check
-from hlcore._arrays import Array
+from hlcore._arrays import Array, chi_square_z
 from hlcore._errors import DataError
 from hlcore._findings import Finding, finding, warn
 from hlcore._random import Seed, as_seed, stream
@@ -21,7 +21,6 @@ from hlcore.data._dataset import Covariate, Dataset
 from hlcore.data._read import read_rows
 from hlcore.data._rows import occasion_starts, take_rows
 from hlcore.data._spells import after_column_of, rows_of, with_spells
-from hlcore.estimation._modes import chi_square_z
 from hlcore.estimation._problem import Problem
 from hlcore.estimation.methods._membership import drawn_codes
 from hlcore.forecasting._particles import posterior_draws

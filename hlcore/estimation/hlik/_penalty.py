@@ -7,8 +7,8 @@ variance 2 sum(w²). That is the score test of the linearised marginal likelihoo
 
 import numpy as np
 
+from hlcore._arrays import chi_square_z
 from hlcore._findings import Finding, finding
-from hlcore.estimation._modes import chi_square_z
 from hlcore.estimation._state import State
 from hlcore.model._model import compiled
 

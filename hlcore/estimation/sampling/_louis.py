@@ -5,6 +5,8 @@ conditional variance of their score. The complete data are those of `_response.p
 variance is small.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from hlcore._arrays import Array, covariance_root, transposed
@@ -21,6 +23,14 @@ _MOST_EFFECTS = 4  # with more, the variates are too many for the draws, and add
 # least curvature that is believed, and a noise worth a note.
 _EVEN_WEIGHT, _LEAST_CURVATURE, _NOISY = 0.1, 0.03, 0.3
 _OVERSTATED = 2.0  # a curvature that shrinkage raises so many times is worth the note too
+
+
+class Sampled(NamedTuple):
+    curvature: Curvature
+    is_noisy: bool
+    # The inverse with no shrinkage. Along a ridge that the linearised model does not see, noise in
+    # the score moves the estimates this far, however small their standard errors come out.
+    pliancy: Array
 
 
 class CohortTally:
@@ -101,9 +111,9 @@ class Tally:
         """R, with R'R the Monte Carlo covariance of the score."""
         return _deviations(self._scores_by_chain())
 
-    def curvature(self, basis: Basis, prior_precision: Array) -> tuple[Curvature, bool]:
-        """Also whether it is noisy. In `basis` the linearised information is the identity, and each
-        eigenvalue is shrunk towards 1 by its noise, as under a normal prior."""
+    def curvature(self, basis: Basis, prior_precision: Array) -> Sampled:
+        """In `basis` the linearised information is the identity, and each eigenvalue is shrunk
+        towards 1 by its noise, as under a normal prior."""
         directions, of_theta = basis.directions, basis.directions[: len(prior_precision)]
         by_chain = np.concatenate(
             [np.nan_to_num(directions.T @ k.information() @ directions) for k in self.of.values()]
@@ -114,7 +124,12 @@ class Tally:
         values = 1 + (sampled - 1) / (1 + (noise / _EVEN_WEIGHT) ** 2)
         values = np.where(values > _LEAST_CURVATURE, values, 1.0)
         is_noisy = (noise > _NOISY) | (values > _OVERSTATED * sampled)
-        return invert(basis, (vectors * values) @ vectors.T), bool(is_noisy.any())
+        unshrunk = np.maximum(sampled, np.maximum(noise, _LEAST_CURVATURE))
+        return Sampled(
+            invert(basis, (vectors * values) @ vectors.T),
+            bool(is_noisy.any()),
+            (directions @ vectors / unshrunk) @ (directions @ vectors).T,
+        )
 
     def _scores_by_chain(self) -> Array:
         return np.concatenate([own.scores for own in self.of.values()]) / len(self.path)

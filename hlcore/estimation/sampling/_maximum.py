@@ -138,11 +138,11 @@ def _assessed(sampler: Sampler, tally: Tally) -> tuple[Optimum, Array]:
     errors."""
     marginal, psi = sampler.marginal, np.mean(tally.path, axis=0)
     basis = whiten(_known_information(sampler, psi), marginal.least_information())
-    curvature, is_noisy = tally.curvature(basis, marginal.problem.prior.precision)
+    curvature, is_noisy, pliancy = tally.curvature(basis, marginal.problem.prior.precision)
     gradient = marginal.with_prior(psi, tally.scores)
     step = curvature.inverse @ gradient
-    root = (of_score := tally.noise()) @ curvature.inverse
-    noise = float(np.sum(root * of_score))  # the decrement that it alone would give
+    of_score = tally.noise()
+    noise = float(np.sum(of_score @ curvature.inverse * of_score))  # its own decrement
     values, jacobian = marginal.reported(psi)
     allowance = min(_SLACK + _NOISE_MULTIPLE * noise, _MOST_ALLOWANCE)
     derivatives = Derivatives(
@@ -151,7 +151,8 @@ def _assessed(sampler: Sampler, tally: Tally) -> tuple[Optimum, Array]:
     position = marginal.position_of(psi, sampler.best_draws())
     optimum = Optimum(marginal.names, values, np.nan, position, derivatives)
     variances = np.einsum("ai,ij,aj->a", jacobian, curvature.inverse, jacobian)
-    errors = np.nan_to_num(np.sqrt(((root @ jacobian.T) ** 2).sum(axis=0) / variances), posinf=0)
+    by_seed = ((of_score @ pliancy @ jacobian.T) ** 2).sum(axis=0)
+    errors = np.nan_to_num(np.sqrt(by_seed / variances), posinf=0)
     return optimum.noting([finding("noisy_information")] if is_noisy else []), errors
 
 

@@ -70,5 +70,13 @@ class Known:
 def test_a_curvature_leans_on_the_linearised_one_by_its_noise(centre, noise, taken, is_noisy):
     tally = Tally([])
     tally.of = {None: Known(centre, noise)}
-    curvature, says = tally.curvature(whiten(np.eye(1), np.full(1, 1e-6)), np.zeros(1))
+    curvature, says, _ = tally.curvature(whiten(np.eye(1), np.full(1, 1e-6)), np.zeros(1))
     assert (1 / curvature.inverse.item(), says) == (pytest.approx(taken), is_noisy)
+
+
+@pytest.mark.parametrize(("centre", "noise", "taken"), [(0.2, 0.1, 0.2), (-1, 0.25, 0.25)])
+def test_the_seeds_effect_goes_by_the_curvature_that_was_sampled(centre, noise, taken):
+    tally = Tally([])
+    tally.of = {None: Known(4 * centre, 4 * noise)}
+    sampled = tally.curvature(whiten(np.full((1, 1), 4.0), np.full(1, 1e-6)), np.zeros(1))
+    assert sampled.pliancy.item() == pytest.approx(1 / (4 * taken))
