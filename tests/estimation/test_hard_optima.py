@@ -14,7 +14,7 @@ import hlcore
 from hlcore import Dose, Model
 from hlcore.estimation._modes import misfit_z, remote_modes, restarted
 from hlcore.estimation._problem import Problem
-from hlcore.estimation.sampling import _maximum
+from hlcore.estimation.sampling import _estimator, _maximum
 from hlcore.results._fit import objective_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::hlcore.HlcoreWarning")
@@ -186,3 +186,20 @@ def test_the_stated_effect_of_the_seed_is_the_real_one(monkeypatch):
     np.testing.assert_allclose(np.mean([noise for _, noise in stated], axis=0), real, rtol=0.6)
     monkeypatch.setattr(_maximum, "_SEED_MATTERS", 0.5 * real.max())
     assert "seed_matters" in codes(hlcore.fit(model, data, "saem", seed=1))
+
+
+def test_the_default_search_ends_at_its_first_costly_start(monkeypatch):
+    heights, scout = [], _estimator.scout_briefly
+
+    def costly_but_for_the_first(start, run):
+        optimum = scout(start, run)
+        heights.append(optimum.height)
+        return replace(optimum, rough=optimum.rough._replace(is_costly=len(heights) > 1))
+
+    monkeypatch.setattr(_estimator, "scout_briefly", costly_but_for_the_first)
+    search = replace(Problem.tuning.search, vague=0.0)  # so that every fit is in doubt
+    monkeypatch.setattr(Problem, "tuning", replace(Problem.tuning, search=search))
+    model = written(None, "a * exp(-k * t)", {"a": {"value": 5, "tau": 0.3}, "k": 0.4})
+    fit = hlcore.fit(model, hlcore.simulate(model, one_arm(12, range(5)), seed=1), "saem", seed=1)
+    assert len(heights) == 2
+    assert "search_cut_short" in codes(fit)

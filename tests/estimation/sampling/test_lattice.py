@@ -3,7 +3,10 @@
 import numpy as np
 import pytest
 from scipy import stats
+from support.models import one_arm, written
 
+import hlcore
+from hlcore.estimation.sampling import _importance
 from hlcore.estimation.sampling._lattice import even_draws
 
 
@@ -21,3 +24,18 @@ def test_a_smooth_mean_is_far_less_noisy_than_from_independent_draws():
     values = np.exp(-0.1 * (normal**2).sum(axis=-1)) * (1 + uniform)
     assert values.mean() == pytest.approx(1.5 * 1.2**-2, rel=1e-3)
     assert values.mean(axis=1).var() < 0.1 * values.var() / 64
+
+
+def test_lattices_that_agree_by_chance_do_not_end_the_sampling(monkeypatch):
+    rounds = []
+
+    def all_alike(shifts, size, r, generator):
+        rounds.append(shifts)
+        draws = even_draws((shifts[0], 1), size, r, generator)
+        return tuple(np.repeat(each, shifts[1], axis=1) for each in draws)
+
+    monkeypatch.setattr(_importance, "even_draws", all_alike)
+    parameters = {k: {"value": 0.5, "link": "identity", "tau": 1.0} for k in "ab"}
+    model = written(None, "a * b + 0 * t", parameters, sigma={"value": 0.05, "fixed": True})
+    hlcore.evaluate(model, hlcore.simulate(model, one_arm(30, [0, 1]), seed=1), "saem", seed=1)
+    assert len(rounds) > 4
