@@ -35,6 +35,7 @@ def test_lattices_that_agree_by_chance_do_not_end_the_sampling(monkeypatch):
         return tuple(np.repeat(each, shifts[1], axis=1) for each in draws)
 
     monkeypatch.setattr(_importance, "even_draws", all_alike)
+    monkeypatch.setattr(_importance, "_DEGREES_OF_FREEDOM", 1e8)  # whose scales are independent
     parameters = {k: {"value": 0.5, "link": "identity", "tau": 1.0} for k in "ab"}
     model = written(None, "a * b + 0 * t", parameters, sigma={"value": 0.05, "fixed": True})
     hlcore.evaluate(model, hlcore.simulate(model, one_arm(30, [0, 1]), seed=1), "saem", seed=1)
