@@ -44,7 +44,7 @@ typedef struct {
     vec until_crossing, crossing_tolerance; /* spans of time */
     vec until_detail, retakes;              /* see watch.h */
     vec next_visit, visits_passed;          /* see visits.h */
-    vec visit_times[MOST_VISITS + 1];
+    vec visit_times[MOST_VISITS + 2], visit_after_next;
     int is_watching; /* as it is not in the cycles of a steady state */
 
     const hl_model *model;

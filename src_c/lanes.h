@@ -111,7 +111,8 @@ INLINE void copy_where(mask m, vec *target, const vec *source, int count)
 
 INLINE void copy_from_lane(double *restrict target, const vec *source, int l, int64_t count)
 {
-    for (int64_t i = 0; i < count; i++) target[i] = LANE(source[i], l);
+    const double *numbers = (const double *)(const void *)source + l;
+    for (int64_t i = 0; i < count; i++) target[i] = numbers[i * LANES];
 }
 
 INLINE mask all_finite(const vec *values, int count)

@@ -66,12 +66,13 @@ INLINE double *first_states(const block *b, int l)
 
 static void store_states(block *b, const hl_stop *const *stops, const vec *y)
 {
+    const int width = b->width, rows_per_state = b->jobs->rows_per_state;
     EACH_LANE(l) {
         if (!stops[l]) continue;
-        for (int j = 0; j < stops[l]->n_observations; j += b->jobs->rows_per_state) {
-            copy_from_lane(b->next_states[l], y, l, b->width);
-            b->next_states[l] += b->width;
-        }
+        double *next = b->next_states[l];
+        for (int j = 0; j < stops[l]->n_observations; j += rows_per_state, next += width)
+            copy_from_lane(next, y, l, width);
+        b->next_states[l] = next;
     }
 }
 
@@ -240,6 +241,7 @@ static void solve_trajectories(block *b)
         }
         if (!any(present)) return;
         b->next_visit = b->visit_times[0];
+        b->visit_after_next = b->visit_times[1];
         if (b->mesh_use == MESH_REPLAY)
             EACH_LANE(l) begin_leg(b->meshes + l, b->leg);
         b->is_watching = b->jobs->records != NULL;

@@ -35,11 +35,15 @@ static mask pass_visits(block *b, mask lanes)
 {
     const mask arrived = lanes & b->alive & TRUTH(b->t >= b->next_visit);
     for (lanes = arrived; any(lanes); lanes &= TRUTH(b->t >= b->next_visit)) {
-        const double j = LANE(b->visits_passed, first_lane(lanes));
-        const mask level = lanes & TRUTH(b->visits_passed == j);
-        copy_where(level, state_at_visit(b, (int)j), b->y, b->width);
-        b->next_visit = choose(level, b->visit_times[(int)j + 1], b->next_visit);
-        b->visits_passed += only(level, splat(1));
+        /* The next step then need not wait for the loop below. */
+        b->next_visit = choose(lanes, b->visit_after_next, b->next_visit);
+        for (mask left = lanes, level; any(left); left &= ~level) {
+            const double j = LANE(b->visits_passed, first_lane(left));
+            level = left & TRUTH(b->visits_passed == j);
+            copy_where(level, state_at_visit(b, (int)j), b->y, b->width);
+            b->visit_after_next = choose(level, b->visit_times[(int)j + 2], b->visit_after_next);
+        }
+        b->visits_passed += only(lanes, splat(1));
     }
     if (b->mesh_use == MESH_REPLAY)
         EACH_LANE(l)

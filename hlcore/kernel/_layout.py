@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hlcore._arrays import Array, run_starts
+from hlcore.kernel._core import form_locals
 from hlcore.kernel._timeline import Timeline
 from hlcore.kernel.equations._codes import KERNEL_DISTRIBUTIONS, KERNEL_TERMS
 from hlcore.model._distribution import TERMS
@@ -48,11 +49,11 @@ class Layout:
 
     def locals_at(self, coefficients: Array, subjects: Array | slice = slice(None)) -> Array:
         """[..., coefficients] -> [..., subjects, locals], with no random effect."""
-        design = self.design[subjects]
-        locals = np.zeros((*coefficients.shape[:-1], len(design), len(self.locals)))
-        for column, local in enumerate(self.local_of.tolist()):
-            locals[..., local] += coefficients[..., column, None] * design[:, column]
-        return locals
+        design, sets = self.design[subjects], coefficients.reshape(-1, coefficients.shape[-1])
+        offset = np.zeros((len(design), len(self.locals)))
+        no_loading, no_u = np.empty((1, 0, 0)), np.empty((len(sets), len(design), 0))
+        locals = form_locals(self.local_of, design, offset, sets, no_loading, no_u)
+        return locals.reshape(*coefficients.shape[:-1], *offset.shape)
 
 
 def coefficient_values(model: Model, layout: Layout) -> Array:

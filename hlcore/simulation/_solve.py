@@ -226,16 +226,15 @@ def _coefficient_sets(
     )
     given = check.table(given, "the values", settable)
     try:
-        columns = np.broadcast_arrays(
-            *(np.atleast_1d(np.asarray(v, dtype=float)) for v in given.values())
-        )
+        columns = {name: np.asarray(v, dtype=float) for name, v in given.items()}
+        count, *_ = np.broadcast_shapes((1,), *{column.shape for column in columns.values()})
     except (ValueError, TypeError):
         raise InputError(
             "The values must be numbers, or arrays of numbers of one length."
         ) from None
-    sets = np.tile(defaults, (len(columns[0]) if columns else 1, 1))
-    for name, column in zip(given, columns, strict=True):
-        if column.ndim != 1 or not len(column) or not np.isfinite(column).all():
+    sets = np.repeat(defaults[None], count, axis=0)
+    for name, column in columns.items():
+        if column.ndim > 1 or not column.size or not np.isfinite(column).all():
             raise InputError(f"The values of {name!r} must be finite numbers, in one dimension.")
         sets[:, names.index(name)] = column
     return sets
