@@ -5,6 +5,7 @@ kernel's own, called through a table.
 """
 
 import math
+import re
 import struct
 import sys
 from collections.abc import Iterable, Mapping
@@ -29,6 +30,7 @@ _POWER_OF_TWO = (
     1.5303702472055544e-05,
 )
 _AVX512_LANES, _SCALE = 8, "@llvm.x86.avx512.mask.scalef.pd.512"
+_CALL_PLACES = "%first", "%second"
 _EACH_ROW = ["br label %each_row", "each_row:", "%row = phi i64 [0, %entry], [%next, %each_row]"]
 _NEXT_ROW = [
     "%next = add i64 %row, 1",
@@ -141,7 +143,7 @@ class _Routine:
         return result
 
     def _called(self, operation: str, *values: str) -> str:
-        for value, place in zip(values, ("%first", "%second"), strict=False):
+        for value, place in zip(values, _CALL_PLACES, strict=False):
             self.lines.append(f"store {self.vector} {value}, ptr {place}")
         entry = self._let(f"getelementptr ptr, ptr %functions, i64 {OPERATIONS.index(operation)}")
         function = self._let(f"load ptr, ptr {entry}")
@@ -177,6 +179,18 @@ class _Routine:
     def _let(self, expression: str) -> str:
         self.lines.append(f"%v{len(self.lines)} = {expression}")
         return f"%v{len(self.lines) - 1}"
+
+
+def _side_by_side(lines: list[str]) -> list[str]:
+    """In order of depth, so that independent chains take turns and share their constants. It suits
+    a routine that reads no register that it writes."""
+    depth = dict.fromkeys(("%registers", "%functions"), 0)
+    levels = []
+    for line in lines:
+        names = re.findall(r"%\w+", line)
+        levels.append(1 + max(depth.get(name, 0) for name in names))
+        depth |= {k: levels[-1] for k in names if k not in depth or k in _CALL_PLACES}
+    return [line for _, line in sorted(zip(levels, lines, strict=True), key=lambda pair: pair[0])]
 
 
 def module_text(
@@ -219,7 +233,7 @@ def module_text(
             *(_EACH_ROW if name in ON_ANY_ROW else ["%row = add i64 0, 0"]),
             f"%offset = mul i64 %row, {n_states}",
             *(f"{row} = getelementptr {vector}, ptr {row}s, i64 %offset" for row in rows),
-            *routine.lines,
+            *(_side_by_side(routine.lines) if name == "time_terms" else routine.lines),
             *(_NEXT_ROW if name in ON_ANY_ROW else ["br label %done"]),
             "done:",
             "ret void",

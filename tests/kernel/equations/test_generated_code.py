@@ -125,3 +125,11 @@ def test_an_exponential_of_time_has_no_seams():
     x = (np.arange(-9, 10, 2)[:, None] * np.log(2) / 2 + [-1e-9, 1e-9]).ravel()
     before, after = hlcore.solve(model, [1e-20], {"x": x}).states["X"].reshape(-1, 2).T
     np.testing.assert_allclose(np.log(after / before), 2e-9, rtol=1e-4)
+
+
+@pytest.mark.parametrize("instruction_set", hlcore.instruction_sets())
+def test_functions_of_time_that_take_turns_keep_their_own_arguments(instruction_set):
+    rate = "cos(a * t) + (1 + t)^a * sin(exp(-t)) + log(2 + sin(t)) * (2 + t)^(-a) + exp(-a * t)"
+    model, solver = written(f"d/dt(X) = {rate}", "X", {"a": 0.7}), {"rtol": 1e-10}
+    generated = solved(model, instruction_set=instruction_set, **solver)
+    np.testing.assert_allclose(generated, solved(model, generated_code=False, **solver), rtol=1e-7)
