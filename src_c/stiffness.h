@@ -15,8 +15,7 @@
 #define STABLE_STEP 4.6      /* h times the rate */
 #define EXPLICIT_REVIEW 3    /* attempts between two looks, each of which needs the Jacobian */
 #define IMPLICIT_TRIAL 4.0   /* steps in which the implicit ones may grow */
-#define IMPLICIT_CHANGE 3.0  /* times rtol^(1/5): the relative change that one of them can follow  \
-                              */
+#define IMPLICIT_CHANGE 3.0  /* times rtol^(1/5): the relative change that one can follow */
 #define FIRST_PATIENCE 12.0
 #define SPENT_SHARE 0.01 /* of the tolerance, and of a rate within which two count as equal */
 #define LOOSEST_SPENT_RTOL 1e-5

@@ -74,3 +74,10 @@ def test_the_limit_on_crossings_holds_between_two_visits():
     model = written("d/dt(X) = k * (sin(314.1592653589793 * t) > 0.5)", "X", {"k": 3})
     solution = hlcore.solve(model, range(1, 31), solver=Solver(longest_step=0.002))
     assert solution.states["X"][0] == pytest.approx(range(1, 31))
+
+
+def test_a_prediction_takes_its_conditions_from_its_own_visit():
+    equations = "d/dt(X) = -k * X * (t > 1.5) * (X > 0.2)\nX(0) = 1"
+    model = written(equations, "X + 10 * (t > 1.5) + 100 * (X > 0.5)", {"k": 1})
+    found = hlcore.solve(model, [1, 2, 3, 4]).predictions["y"][0]
+    assert found == pytest.approx([101, 110 + np.exp(-0.5), 10 + np.exp(-1.5), 10.2])
