@@ -103,7 +103,7 @@ class PosteriorTuning:
     slow: float = 0.15  # the effective share of the draws, below which it is tuned again
     ridge_steps: int = 2  # of each subject in each iteration, from then on; 4 gain nothing more
     restarts: int = 2  # at which the draws so far count as warm-up, as the chains are still apart
-    effort: float = 2.5e4  # of the kernel, for each iteration that is allowed
+    effort: float = 3.5e4  # of the kernel, for each iteration that is allowed
 
 
 @dataclass(frozen=True)
