@@ -73,6 +73,7 @@ typedef struct {
     int64_t first_observation[LANES], n_observations[LANES];
     int64_t n_seen[LANES]; /* the observations that have been predicted so far */
     int32_t segment[LANES];
+    const double *segments[LANES]; /* those of its class */
     hl_status status[LANES];
     double failure_time[LANES];
     double *next_states[LANES]; /* in the output */
@@ -155,7 +156,8 @@ static size_t lay_out(block *b, vec *memory, size_t most_observations)
     size_t n = (size_t)b->n, k = (size_t)b->k, width = (size_t)b->width, used = 0;
     size_t n_locals = (size_t)model->n_locals, n_outputs = (size_t)model->n_outputs;
     size_t m = (size_t)b->m;
-    size_t differenced = b->jobs->hessian ? most_observations * (size_t)model->n_arguments : 0;
+    size_t differenced =
+        b->jobs->points.hessian ? most_observations * (size_t)model->n_arguments : 0;
     const struct {
         vec **array;
         size_t count;

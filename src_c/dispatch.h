@@ -8,7 +8,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "crew.h"
+#include "run.h"
 
 /* HL_SCALAR builds the path that compilers without vector types take, such as MSVC. */
 #if (defined(__GNUC__) || defined(__clang__)) && !defined(HL_SCALAR)
@@ -19,7 +19,8 @@
 
 #define HL_BASELINE_LANES (HL_HAS_VECTORS ? 2 : 1)
 
-/* On Windows, gcc does not align the stack for wide vectors, and clang-cl has no run-time choice. */
+/* On Windows, gcc does not align the stack for wide vectors, and clang-cl has no run-time choice.
+ */
 #if defined(_WIN32) && (!defined(__clang__) || defined(_MSC_VER))
 #define HL_ALLOWS_WIDE_VECTORS 0
 #else

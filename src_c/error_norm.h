@@ -48,7 +48,7 @@ INLINE void note_peaks(const block *b, mask accepted)
 
 INLINE const double *negligible_shares(const block *b)
 {
-    return b->model->negligible + (b->jobs->loglik ? b->n : 0);
+    return b->model->negligible + (b->jobs->points.loglik ? b->n : 0);
 }
 
 /* A state's errors are measured against its size plus both of these. */

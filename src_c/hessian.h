@@ -73,17 +73,17 @@ static void difference_hessian(block *b)
         b->locals[d] = b->unshifted[d];
         for (int e = 0; e < k; e++)
             b->hessian[d * k + e] = (b->base.gradient[e] - b->probe.gradient[e]) * per_step;
-        if (!b->jobs->information_slope) continue;
+        if (!b->jobs->points.information_slope) continue;
         for (int e = 0; e < k * k; e++)
             b->probe.information[e] = (b->probe.information[e] - b->base.information[e]) * per_step;
-        scatter(b, b->alive, b->probe.information, k * k, b->jobs->information_slope,
+        scatter(b, b->alive, b->probe.information, k * k, b->jobs->points.information_slope,
                 (int64_t)k * k * k, (int64_t)d * k * k);
     }
     for (int d = 0; d < k; d++)
         for (int e = 0; e < d; e++)
             b->hessian[d * k + e] = b->hessian[e * k + d] =
                 0.5 * (b->hessian[d * k + e] + b->hessian[e * k + d]);
-    scatter(b, b->alive, b->hessian, k * k, b->jobs->hessian, (int64_t)k * k, 0);
+    scatter(b, b->alive, b->hessian, k * k, b->jobs->points.hessian, (int64_t)k * k, 0);
 }
 
 /* The gradient at shifts that the caller chose, from which it forms third derivatives. */

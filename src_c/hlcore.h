@@ -233,7 +233,8 @@ typedef struct {
     const int64_t *first_stop;        /* [n_subjects + 1] */
     const int64_t *first_observation; /* [n_subjects + 1] */
     const hl_stop *stops;
-    const double *segments; /* a row for each: the locals' weights, then the columns */
+    int64_t n_segments;
+    const double *segments; /* [classes][n_segments]: the locals' weights, then the columns */
     const hl_dose *doses;
     const int32_t *accumulates; /* [n_states]: it has no part in a steady state; NULL with none */
     int64_t n_observations;
@@ -254,24 +255,38 @@ typedef struct {
     void *owner;
 } hl_settings;
 
+#define HL_POINT_ARRAYS 8
+#define HL_FIRST_ANSWER 2
+
+/* Where some jobs stand, and their scores there, with a row for each. Unused ones may be NULL. */
+typedef union {
+    struct {
+        double *u;      /* [r]: the random effects, for those who move them */
+        double *locals; /* [n_locals] */
+        double *loglik;
+        double *misfit;            /* the sum of z * z - 1 over the standardised residuals */
+        double *gradient;          /* [k] */
+        double *information;       /* [k][k]: Gauss-Newton */
+        double *hessian;           /* [k][k]: minus the second derivatives */
+        double *information_slope; /* [k][k][k], the first index being the direction */
+    };
+    double *arrays[HL_POINT_ARRAYS];
+} hl_points;
+
 /* Each output may be NULL, and the kernel does no more than the others need. Failed jobs get NaN
  * beside their status, but keep the predictions and states from before the failure.
- * Below, k is `n_free` and m is `n_directions` with derivatives, else 0. */
+ * Here k is `n_free` and m is `n_directions` with derivatives, else 0. */
 typedef struct {
     int64_t count;
     const int32_t *subject, *replica;
-    const double *locals; /* [jobs][n_locals] */
+    const int32_t *class_of; /* or NULL. A log-likelihood sums over the classes instead. */
     int with_derivatives;
+    hl_points points;
 
     int32_t *status;
     double *failure_time;
     int64_t *steps;
-    double *loglik;
-    double *misfit;            /* the sum of z * z - 1 over the standardised residuals */
-    double *gradient;          /* [jobs][k] */
-    double *information;       /* [jobs][k][k]: Gauss-Newton */
-    double *hessian;           /* [jobs][k][k]: minus the second derivatives */
-    double *information_slope; /* [jobs][k][k][k], the first index being the direction */
+    double *class_weights; /* [jobs][the classes that are summed] */
 
     int n_probes;
     const double *probes;   /* [jobs][n_probes][k]: shifts of the locals */
@@ -299,9 +314,32 @@ int64_t hl_enlisted(hl_crew *crew);
 void hl_serve(hl_crew *crew, int64_t ticket);
 void hl_dismiss(hl_crew *crew);
 
-/* Runs the jobs. `crew` may be NULL. Which thread takes a job changes no bit of its answer. */
-hl_outcome hl_run(const hl_model *model, const hl_trial *trial, const hl_settings *settings,
-                  const hl_jobs *jobs, hl_crew *crew);
+/* Hidden classes. After the named ones comes that of the subjects in none. */
+typedef struct {
+    int n_named;             /* or 0 */
+    const int32_t *share_of; /* [n_named]: the local that holds each one's share */
+    int first, end;          /* those that a likelihood sums over */
+} hl_classes;
+
+/* Counted, and not timed, so that it repeats. */
+typedef struct {
+    int64_t rounds;  /* of solves that had to follow one another */
+    int64_t solves;  /* of one job, with or without its sensitivities */
+    int64_t entries; /* of states over steps, and of predictions, in the solves that were scored */
+} hl_cost;
+
+/* All that solving needs. Wherever a crew is taken, it may be NULL, and which of its threads takes
+ * a job changes no bit of the answer. */
+typedef struct {
+    hl_model model;
+    hl_trial trial;
+    hl_settings settings;
+    hl_classes classes;
+    hl_crew *crew;
+    hl_cost cost; /* which each call adds to */
+} hl_call;
+
+hl_outcome hl_run(hl_call *call, const hl_jobs *jobs);
 
 /* A job's locals are offset + design * theta + loading * u, where each of the q coefficients in
  * theta moves a single local and u is N(0, I). */
@@ -318,11 +356,6 @@ typedef struct {
 } hl_locals_map;
 
 void hl_form_locals(const hl_locals_map *map, double *locals);
-
-/* Some jobs' random effects and locals, with the answers of hl_jobs. Unused ones may be NULL. */
-typedef struct {
-    double *u, *locals, *loglik, *misfit, *gradient, *information, *hessian, *information_slope;
-} hl_points;
 
 /* Where a search stands. The jobs are every subject of every group, by group. */
 typedef struct {
@@ -370,21 +403,19 @@ hl_outcome hl_judge_step(const hl_state *state, const hl_trial_step *step);
 
 void hl_raise_damping(int64_t count, const int8_t *chosen, double *damping);
 
-/* Some of a state's subjects, on their way to their modes. */
+/* Of each of a state's jobs to its mode. */
 typedef struct {
-    double longest_step; /* in a local that has a unit */
-    double noise;        /* of a log-likelihood, from the integrator */
-    int64_t count;       /* of those that still climb, for which the rest have a row each */
-    int32_t *group, *subject;
-    hl_points trial;
-    double *least, *adequate; /* the h that a trial must beat, and the gain that eases damping */
+    double target; /* the decrement below which it has arrived */
+    int iterations;
+    double longest_step;    /* in a local that has a unit */
+    double noise;           /* of a log-likelihood, from the integrator */
+    const int32_t *subject; /* [n_subjects]: in the trial */
+    const int32_t *replica; /* [groups] */
 } hl_climb;
 
-/* Drops those whose decrement is within `target`, and gives the others a trial's u and locals. */
-hl_outcome hl_propose_modes(const hl_state *state, hl_climb *climb, double target);
-
-/* With the answers at the trials, moves those that gain and adapts the damping. */
-void hl_settle_modes(const hl_state *state, const hl_climb *climb);
+/* Moves the state's points, keeps those of their answers current that are not NULL, and adapts the
+ * damping. A job with no finite log-likelihood stays where it is. */
+hl_outcome hl_find_modes(hl_call *call, const hl_state *state, const hl_climb *climb);
 
 #define HL_ROUNDING 1e-13 /* of a precision's trace, which keeps it definite in floating point */
 

@@ -1,4 +1,4 @@
-/* Runs the jobs that a thread claims, a block at a time. The including file defines LANES and RUN_JOBS. */
+/* Runs jobs on one thread, a block at a time. The including file defines LANES and RUN_JOBS. */
 #ifndef HL_JOBS_H
 #define HL_JOBS_H
 
@@ -8,23 +8,21 @@
  * rescues a state which is nothing but rounding noise, and so has no relative accuracy. */
 #define FALLBACK_LENIENCY 1e-8
 
-static int64_t observations_of(const hl_trial *trial, int32_t subject)
-{
-    return trial->first_observation[subject + 1] - trial->first_observation[subject];
-}
-
 /* Returns the lanes that hold a job. The others repeat the last job's inputs, and stay idle. */
 static mask load_jobs(block *b, int64_t first, int64_t end)
 {
     const int n_locals = b->model->n_locals;
+    const int64_t class_size = b->trial->n_segments * (n_locals + b->model->n_columns);
     mask filled = no_lanes();
     EACH_LANE(l) {
         int64_t job = b->job[l] = first + l < end ? first + l : end - 1;
         LANE(filled, l) = first + l < end ? YES : 0;
         b->first_observation[l] = b->trial->first_observation[b->jobs->subject[job]];
         b->n_observations[l] = observations_of(b->trial, b->jobs->subject[job]);
+        b->segments[l] = b->trial->segments;
+        if (b->jobs->class_of) b->segments[l] += b->jobs->class_of[job] * class_size;
         for (int j = 0; j < n_locals; j++)
-            LANE(b->locals[j], l) = b->jobs->locals[job * n_locals + j];
+            LANE(b->locals[j], l) = b->jobs->points.locals[job * n_locals + j];
     }
     copy(b->unshifted, b->locals, n_locals);
     b->steps = splat(0);
@@ -50,20 +48,20 @@ static void solve_block(block *b, mask lanes, hl_solver solver, double leniency)
     b->alive = lanes;
     b->solver = solver;
     b->leniency = leniency;
-    b->mesh_use = jobs->hessian || jobs->n_probes ? MESH_RECORD : MESH_UNUSED;
+    b->mesh_use = jobs->points.hessian || jobs->n_probes ? MESH_RECORD : MESH_UNUSED;
     solve_trajectories(b);
     if (jobs->predictions) store_predictions(b, lanes);
     const int n_records = 2 * b->model->n_watches;
     if (jobs->records) scatter(b, lanes, b->records, n_records, jobs->records, n_records, 0);
-    if (!jobs->loglik) return;
+    if (!jobs->points.loglik) return;
 
     score_predictions(b, &b->base);
-    scatter(b, b->alive, b->base.loglik, 1, jobs->loglik, 1, 0);
-    scatter(b, b->alive, b->base.misfit, 1, jobs->misfit, 1, 0);
-    scatter(b, b->alive, b->base.gradient, k, jobs->gradient, k, 0);
-    scatter(b, b->alive, b->base.information, k * k, jobs->information, (int64_t)k * k, 0);
+    scatter(b, b->alive, b->base.loglik, 1, jobs->points.loglik, 1, 0);
+    scatter(b, b->alive, b->base.misfit, 1, jobs->points.misfit, 1, 0);
+    scatter(b, b->alive, b->base.gradient, k, jobs->points.gradient, k, 0);
+    scatter(b, b->alive, b->base.information, k * k, jobs->points.information, (int64_t)k * k, 0);
     b->mesh_use = MESH_REPLAY;
-    if (jobs->hessian) difference_hessian(b);
+    if (jobs->points.hessian) difference_hessian(b);
     probe_gradients(b);
 }
 
@@ -81,12 +79,12 @@ static void report_lane(const block *b, int l)
     jobs->failure_time[job] = b->status[l] == HL_OK ? NAN : b->failure_time[l];
     jobs->steps[job] = (int64_t)LANE(b->steps, l);
     if (b->status[l] == HL_OK) return;
-    erase(jobs->loglik, job, 1, 1);
-    erase(jobs->misfit, job, 1, 1);
-    erase(jobs->gradient, job, k, 1);
-    erase(jobs->information, job, k * k, 1);
-    erase(jobs->hessian, job, k * k, 1);
-    erase(jobs->information_slope, job, k * k * k, 1);
+    erase(jobs->points.loglik, job, 1, 1);
+    erase(jobs->points.misfit, job, 1, 1);
+    erase(jobs->points.gradient, job, k, 1);
+    erase(jobs->points.information, job, k * k, 1);
+    erase(jobs->points.hessian, job, k * k, 1);
+    erase(jobs->points.information_slope, job, k * k * k, 1);
     erase(jobs->probe_gradient, job, jobs->n_probes * k, 1);
     if (!jobs->first_row) return;
     const int64_t first = jobs->first_row[job] + b->n_seen[l];
@@ -110,21 +108,23 @@ static void run_block(block *b, int64_t first, int64_t end)
         if (LANE(filled, l)) report_lane(b, l);
 }
 
-hl_outcome RUN_JOBS(const hl_model *model, const hl_trial *trial, const hl_settings *settings,
-                    const hl_jobs *jobs, hl_crew *crew)
+void RUN_JOBS(worker *w, const hl_jobs *jobs)
 {
-    int64_t most_observations = 0, begin, end;
+    const hl_call *call = &w->call;
+    int64_t most_observations = 0;
     for (int64_t job = 0; job < jobs->count; job++) {
-        int64_t count = observations_of(trial, jobs->subject[job]);
+        int64_t count = observations_of(&call->trial, jobs->subject[job]);
         if (count > most_observations) most_observations = count;
     }
-    block b = {.model = model, .trial = trial, .settings = settings, .jobs = jobs};
+    block b = {.model = &call->model, .trial = &call->trial, .settings = &call->settings};
+    b.jobs = jobs;
+    b.work_since_poll = w->work_since_poll;
     b.outcome = open_block(&b, (size_t)most_observations);
-    while (b.outcome == HL_DONE && hl_claim(crew, LANES, &begin, &end))
-        for (int64_t first = begin; first < end && b.outcome == HL_DONE; first += LANES)
-            run_block(&b, first, end);
+    for (int64_t first = 0; first < jobs->count && b.outcome == HL_DONE; first += LANES)
+        run_block(&b, first, jobs->count);
     close_block(&b);
-    return b.outcome;
+    w->work_since_poll = b.work_since_poll;
+    w->outcome = b.outcome;
 }
 
 #endif

@@ -6,20 +6,29 @@
  *     (I + A' (K + D) A) s = A' g - u.
  */
 #include <stdlib.h>
-#include <string.h>
 
 #include "damping.h"
 #include "definite.h"
+#include "points.h"
+#include "run.h"
 
 #define ADEQUATE_GAIN 0.25 /* of what was promised: the usual threshold of a trust region */
 #define FAINT_PROMISE 1e-3 /* below which the integrator's noise could hide the gain */
 
-static double height(const hl_points *points, int r, int64_t job)
-{
-    double h = points->loglik[job];
-    for (int e = 0; e < r; e++) h -= 0.5 * points->u[job * r + e] * points->u[job * r + e];
-    return h;
-}
+typedef struct {
+    const hl_state *state;
+    const hl_climb *climb;
+    int *iterations; /* [jobs]: so far */
+} search;
+
+/* The jobs that one thread has on their way, with a row of each array for each. */
+typedef struct {
+    int64_t count, *job;
+    int32_t *subject, *replica;
+    hl_points trial;
+    double *least, *adequate; /* the h that a trial must beat, and the gain that eases damping */
+    double *scratch;
+} party;
 
 /* Returns the decrement, which is twice the gain that is promised, or NaN unless it is definite. */
 static double newton_step(const hl_state *s, int64_t job, const double *a, double *scratch,
@@ -48,10 +57,9 @@ static double newton_step(const hl_state *s, int64_t job, const double *a, doubl
 
 /* Turns the step in the trial's u into the trial's point. Returns the share that was taken. */
 static double place_trial(const hl_state *s, const hl_climb *c, int64_t job, const double *a,
-                          int64_t trial)
+                          double *u, double *x)
 {
     const int k = s->k, r = s->r;
-    double *u = c->trial.u + trial * r, *x = c->trial.locals + trial * s->n_locals;
     double longest = c->longest_step;
     memset(x, 0, (size_t)s->n_locals * sizeof *x);
     for (int i = 0; i < k; i++) {
@@ -65,52 +73,77 @@ static double place_trial(const hl_state *s, const hl_climb *c, int64_t job, con
     return share;
 }
 
-hl_outcome hl_propose_modes(const hl_state *s, hl_climb *c, double target)
+/* Gives the job the party's next row and a trial there, unless it has arrived or must give up. */
+static void propose(const search *all, party *p, int64_t job)
 {
-    double *scratch = malloc(((size_t)s->r * (size_t)(s->r + 1) + 1) * sizeof *scratch);
-    if (!scratch) return HL_OUT_OF_MEMORY;
-    int64_t trial = 0;
-    for (int64_t listed = 0; listed < c->count; listed++) {
-        const int64_t job = c->group[listed] * s->n_subjects + c->subject[listed];
-        const double *a = s->loading + (int64_t)c->group[listed] * s->k * s->r;
-        double decrement, *step = c->trial.u + trial * s->r;
-        while (isnan(decrement = newton_step(s, job, a, scratch, step))
-               && s->damping[job] < MOST_DAMPING)
-            s->damping[job] = more_damping(s->damping[job]);
-        if (!(decrement > target)) continue;
-        const double promised = 0.5 * decrement, allowance = promised < FAINT_PROMISE ? c->noise : 0;
-        c->least[trial] = height(&s->points, s->r, job) - allowance;
-        c->adequate[trial] = ADEQUATE_GAIN * promised * place_trial(s, c, job, a, trial);
-        c->group[trial] = c->group[listed];
-        c->subject[trial++] = c->subject[listed];
-    }
-    c->count = trial;
-    free(scratch);
-    return HL_DONE;
+    const hl_state *s = all->state;
+    const hl_climb *c = all->climb;
+    if (all->iterations[job] >= c->iterations || !isfinite(s->points.loglik[job])) return;
+    const int64_t group = job / s->n_subjects, row = p->count;
+    const double *a = s->loading + group * s->k * s->r;
+    double decrement, *step = p->trial.u + row * s->r;
+    while (isnan(decrement = newton_step(s, job, a, p->scratch, step))
+           && s->damping[job] < MOST_DAMPING)
+        s->damping[job] = more_damping(s->damping[job]);
+    if (!(decrement > c->target)) return;
+    const double promised = 0.5 * decrement, allowance = promised < FAINT_PROMISE ? c->noise : 0;
+    const double share = place_trial(s, c, job, a, step, p->trial.locals + row * s->n_locals);
+    p->least[row] = height(&s->points, s->r, job) - allowance;
+    p->adequate[row] = ADEQUATE_GAIN * promised * share;
+    p->subject[row] = c->subject[job % s->n_subjects];
+    p->replica[row] = c->replica[group];
+    p->job[p->count++] = job;
 }
 
-static void copy_row(double *to, int64_t job, const double *from, int64_t trial, int64_t length)
+static void settle(const hl_model *model, const search *all, const party *p, int64_t row)
 {
-    if (to && from) memcpy(to + job * length, from + trial * length, (size_t)length * sizeof *to);
+    const hl_state *s = all->state;
+    const int64_t job = p->job[row];
+    const double gain = height(&p->trial, s->r, row) - p->least[row];
+    double *damping = s->damping + job;
+    *damping = gain > p->adequate[row] ? less_damping(*damping) : more_damping(*damping);
+    if (gain > 0) copy_point(model, s->r, &s->points, job, &p->trial, row);
+    all->iterations[job]++;
 }
 
-void hl_settle_modes(const hl_state *s, const hl_climb *c)
+/* More jobs join whenever those that are left would not fill the lanes. */
+static void climb_together(worker *w, const void *work, int64_t begin, int64_t end)
 {
-    const int64_t k = s->k;
-    const hl_points *to = &s->points, *from = &c->trial;
-    for (int64_t trial = 0; trial < c->count; trial++) {
-        const int64_t job = c->group[trial] * s->n_subjects + c->subject[trial];
-        const double gain = height(from, s->r, trial) - c->least[trial];
-        double *damping = s->damping + job;
-        *damping = gain > c->adequate[trial] ? less_damping(*damping) : more_damping(*damping);
-        if (!(gain > 0)) continue;
-        copy_row(to->u, job, from->u, trial, s->r);
-        copy_row(to->locals, job, from->locals, trial, s->n_locals);
-        copy_row(to->loglik, job, from->loglik, trial, 1);
-        copy_row(to->misfit, job, from->misfit, trial, 1);
-        copy_row(to->gradient, job, from->gradient, trial, k);
-        copy_row(to->information, job, from->information, trial, k * k);
-        copy_row(to->hessian, job, from->hessian, trial, k * k);
-        copy_row(to->information_slope, job, from->information_slope, trial, k * k * k);
+    const search *all = work;
+    const hl_state *s = all->state;
+    const int64_t lanes = lanes_of(&w->call), later = s->n_groups * s->n_subjects - begin;
+    const int64_t room = later < LARGEST_CLAIM + lanes ? later : LARGEST_CLAIM + lanes;
+    party p = {.job = hl_borrow(w, room, sizeof *p.job),
+               .subject = hl_borrow(w, room, sizeof *p.subject),
+               .replica = hl_borrow(w, room, sizeof *p.replica),
+               .trial = borrow_points(w, s->r, s->points, room),
+               .least = borrow_numbers(w, room),
+               .adequate = borrow_numbers(w, room),
+               .scratch = borrow_numbers(w, s->r * (s->r + 1))};
+    for (int has_more = 1; w->outcome == HL_DONE;) {
+        for (; has_more && begin < end; begin++) propose(all, &p, begin);
+        if (has_more && p.count < lanes) {
+            has_more = hl_claim(w, &begin, &end);
+            continue;
+        }
+        const int64_t listed = p.count, tried = listed < lanes ? listed : listed - listed % lanes;
+        if (!tried || !hl_score_points(w, tried, p.subject, p.replica, p.trial)) return;
+        for (int64_t row = 0; row < tried; row++) settle(&w->call.model, all, &p, row);
+        p.count = 0;
+        for (int64_t row = 0; row < listed; row++) propose(all, &p, p.job[row]);
     }
+}
+
+hl_outcome hl_find_modes(hl_call *call, const hl_state *state, const hl_climb *climb)
+{
+    const int64_t jobs = state->n_groups * state->n_subjects;
+    const search all = {state, climb, calloc((size_t)jobs + 1, sizeof(int))};
+    if (!all.iterations) return HL_OUT_OF_MEMORY;
+    const hl_outcome outcome = hl_share(call, climb_together, &all, jobs, 1);
+    int most = 0;
+    for (int64_t job = 0; job < jobs; job++)
+        if (all.iterations[job] > most) most = all.iterations[job];
+    call->cost.rounds += most;
+    free(all.iterations);
+    return outcome;
 }

@@ -136,7 +136,7 @@ static void load_segment(block *b, vec phase)
     const hl_model *model = b->model;
     int n_inputs = model->n_locals + model->n_columns;
     EACH_LANE(l) {
-        const double *row = b->trial->segments + (int64_t)b->segment[l] * n_inputs;
+        const double *row = b->segments[l] + (int64_t)b->segment[l] * n_inputs;
         for (int j = 0; j < n_inputs; j++) LANE(b->segment_row[j], l) = row[j];
     }
     const vec *weight = b->segment_row;

@@ -6,7 +6,7 @@ from hlcore._arrays import Array, chi_square_z
 from hlcore._findings import Finding, finding
 from hlcore.estimation._marquardt import LONGEST_STEP
 from hlcore.estimation._state import State
-from hlcore.kernel._core import Climb
+from hlcore.kernel._core import climb
 
 _RESTART_DECREMENT, _RESTART_ITERATIONS = 0.01, 30  # enough to rank modes, not to polish them
 # A wide start may be very stiff, and is then given up after so many steps between two rows.
@@ -16,18 +16,16 @@ _SETTLING_ITERATIONS, _SETTLED_DECREMENT = 200, 1e-9
 # What a restart must gain, and how far in SDs it must move, to be more than the same mode again.
 _CLEARLY_BETTER, _CLEARLY_ELSEWHERE = 0.05, 0.1
 _NOISE = 0.1  # in a log-likelihood, as a share of the integrator's tolerance
+_USUAL_ITERATIONS = 3  # by which the kernel judges whether to wake threads
 
 
 def find_modes(state: State, target: float, iterations: int) -> None:
     """Marquardt steps for each subject (src_c/modes.c), until its decrement is below `target`."""
     state.u, state.damping = state.u.copy(), state.damping.copy()
-    index, noise = np.nonzero(np.isfinite(state.loglik)), _NOISE * state.rtol
-    climb = Climb(state, index, LONGEST_STEP, noise)
-    for _ in range(iterations):
-        locals, group, subject = climb.propose(target)
-        if not len(locals):
-            return
-        climb.settle(state.score(locals, group, subject))
+    problem, solves = state.problem, state.damping.size * min(iterations, _USUAL_ITERATIONS)
+    subjects = problem.kernel.subjects if state.subjects is None else state.subjects
+    way = state, subjects, target, iterations, LONGEST_STEP, _NOISE * state.rtol
+    problem.kernel.run(climb, way, solves, True, measured=problem.measured, rtol=state.rtol)
 
 
 def at_best_modes(state: State) -> State:

@@ -8,13 +8,17 @@ cdef class Reader:
     def __cinit__(self):
         self.kept = []
 
-    cdef double *read(self, object array, Py_ssize_t size) except? NULL:
-        if array is None:
-            return NULL
+    cdef object keep(self, object array, Py_ssize_t size, object kind):
         if array.size != size:
             raise ValueError(f"The kernel expected {size} numbers, not {array.size}.")
-        self.kept.append(np.ascontiguousarray(array))
-        return doubles(self.kept[-1])
+        self.kept.append(np.ascontiguousarray(array, kind))
+        return self.kept[-1]
+
+    cdef double *read(self, object array, Py_ssize_t size) except? NULL:
+        return NULL if array is None else doubles(self.keep(array, size, None))
+
+    cdef int32_t *read_ints(self, object array, Py_ssize_t size) except? NULL:
+        return ints(self.keep(array, size, np.int32))
 
 
 cdef class StateView(Reader):
@@ -113,45 +117,24 @@ def raised_damping(damping, chosen):
     return raised
 
 
-cdef void point_at_answers(c.hl_points *points, answers) except *:
-    points.loglik, points.misfit = doubles(answers.loglik), doubles(answers.misfit)
-    points.gradient, points.information = doubles(answers.gradient), doubles(answers.information)
-    points.hessian = doubles(answers.hessian)
-    points.information_slope = doubles(answers.information_slope)
+def climb(Call call, state, subjects, double target, int iterations, double longest, double noise):
+    """It writes into the arrays of `state`, which must be contiguous."""
+    cdef StateView own = StateView(state)
+    own.view.points.u, own.view.damping = doubles(state.u), doubles(state.damping)
+    point_at_answers(&own.view.points, state)
+    if not state.exact:
+        own.view.points.hessian = NULL
+    if not (state.exact and state.with_slope):
+        own.view.points.information_slope = NULL
 
-
-cdef class Climb(StateView):
-    """It writes into the arrays of `state`, which must be contiguous and stay in place."""
-    cdef c.hl_climb climb
-    cdef object group, subject, locals
-
-    def __init__(self, state, index, double longest_step, double noise):
-        super().__init__(state)
-        self.view.points.u, self.view.points.locals = doubles(state.u), doubles(state.locals)
-        self.view.damping = doubles(state.damping)
-        point_at_answers(&self.view.points, state)
-
-        cdef c.hl_climb *climb = &self.climb
-        self.group, self.subject = np.array(index, dtype=np.int32)
-        climb.count, climb.longest_step, climb.noise = len(self.group), longest_step, noise
-        self.locals = np.empty((climb.count, self.view.n_locals))
-        u, (least, adequate) = np.empty((climb.count, self.view.r)), np.empty((2, climb.count))
-        self.kept += [state, u, least, adequate]
-        climb.group, climb.subject = ints(self.group), ints(self.subject)
-        climb.trial.u, climb.trial.locals = doubles(u), doubles(self.locals)
-        climb.least, climb.adequate = doubles(least), doubles(adequate)
-
-    def propose(self, double target):
-        cdef c.hl_outcome outcome
-        with nogil:
-            outcome = c.hl_propose_modes(&self.view, &self.climb, target)
-        require_memory(outcome)
-        count = self.climb.count
-        return self.locals[:count], self.group[:count], self.subject[:count]
-
-    def settle(self, batch):
-        point_at_answers(&self.climb.trial, batch)
-        c.hl_settle_modes(&self.view, &self.climb)
+    cdef c.hl_climb way
+    way.target, way.iterations, way.longest_step, way.noise = target, iterations, longest, noise
+    way.subject = own.read_ints(subjects, own.view.n_subjects)
+    way.replica = own.read_ints(state.replica, own.view.n_groups)
+    cdef c.hl_outcome outcome
+    with nogil:
+        outcome = c.hl_find_modes(&call.call, &own.view, &way)
+    call.require_done(outcome)
 
 
 def local_normals(information, loading, int64_t run, gradient, u, bint is_exact, result):

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 from hlcore._arrays import Array
 from hlcore.kernel.equations._codes import CAUSES, STATUSES, UNTIMED
-from hlcore.model._observation_model import Measured
 
 
 @dataclass(eq=False, slots=True)
@@ -18,7 +17,7 @@ class Batch:
     status: Array
     failure_time: Array
     steps: Array
-    measured: Measured | None = None
+    class_of: Array | None = None
     loglik: Array = None  # type: ignore[assignment]
     misfit: Array = None  # type: ignore[assignment]
     gradient: Array = None  # type: ignore[assignment]

@@ -5,8 +5,10 @@ from hlcore._arrays import Array
 from hlcore.kernel._arrow import Eliminated
 from hlcore.kernel._batch import Batch
 from hlcore.kernel._layout import Layout
+from hlcore.kernel._mixture import Mixture
 from hlcore.kernel._schedule import Schedule
 from hlcore.kernel.equations._tape import Tape
+from hlcore.model._observation_model import Measured
 
 ENUMERATIONS: dict[str, bytes]
 
@@ -20,15 +22,22 @@ class Crew:
 
 class Engine:
     def __init__(self, tape: Tape, layout: Layout, schedule: Schedule) -> None: ...
-    def run(
+
+class Call:
+    def __init__(
         self,
-        batch: Batch,
+        engine: Engine,
         options: tuple[int, int, float, float, float, int],
         routines: Array,
+        measured: Measured | None,
+        mixture: Mixture | None,
         poll: Callable[[], None],
-        helpers: Crew | None = None,
+        crew: Crew | None,
     ) -> None: ...
+    @property
+    def cost(self) -> tuple[int, int, int]: ...
 
+def run_jobs(call: Call, batch: Batch) -> None: ...
 def form_locals(
     local_of: Array, design: Array, offset: Array, theta: Array, loading: Array, u: Array
 ) -> Array: ...
@@ -46,14 +55,15 @@ def solve_definite(
 ) -> tuple[Array, Array]: ...
 def judge_step(state: Any, trial: Any, small_gain: float, common: bool, gain: Array) -> Array: ...
 def raised_damping(damping: Array, chosen: Array) -> Array: ...
-
-class Climb:
-    def __init__(
-        self, state: Any, index: tuple[Array, ...], longest_step: float, noise: float
-    ) -> None: ...
-    def propose(self, target: float) -> tuple[Array, Array, Array]: ...
-    def settle(self, batch: Batch) -> None: ...
-
+def climb(
+    call: Call,
+    state: Any,
+    subjects: Array,
+    target: float,
+    iterations: int,
+    longest: float,
+    noise: float,
+) -> None: ...
 def local_normals(
     information: Array,
     loading: Array,

@@ -45,23 +45,6 @@ cdef void require_memory(c.hl_outcome outcome) except *:
         raise MemoryError("The kernel could not allocate its scratch memory.")
 
 
-cdef class Watch:
-    """Carries an exception from a poll, through the C code, back to the caller."""
-    cdef object poll
-    cdef object error
-
-
-cdef int should_stop(void *owner) noexcept with gil:
-    cdef Watch watch = <Watch>owner
-    try:
-        PyErr_CheckSignals()
-        watch.poll()
-    except BaseException as error:
-        watch.error = error
-        return 1
-    return 0
-
-
 ENUMERATIONS = {
     "status": c.hl_status_members(),
     "instruction_set": c.hl_instruction_set_members(),
@@ -105,6 +88,10 @@ cdef class Crew:
 
     def dismiss(self):
         c.hl_dismiss(self.crew)
+
+
+cdef c.hl_crew *crew_of(Crew crew) noexcept:
+    return NULL if crew is None else crew.crew
 
 
 cdef class Engine:
@@ -152,60 +139,98 @@ cdef class Engine:
         self.trial.first_stop = longs(schedule.first_stop)
         self.trial.first_observation = longs(schedule.first_observation)
         self.trial.stops = <c.hl_stop *>address(schedule.stops, sizeof(c.hl_stop))
+        self.trial.n_segments = schedule.segments.shape[1]
         self.trial.segments = doubles(schedule.segments)
         self.trial.doses = <c.hl_dose *>address(schedule.doses, sizeof(c.hl_dose))
         self.trial.accumulates = ints(schedule.accumulates)
         self.trial.n_observations = len(schedule.output)
         self.trial.output = ints(schedule.output)
 
-    def run(self, batch, options, routines, poll, Crew helpers=None):
-        """Fill the outputs of `batch`."""
-        cdef Watch watch = Watch()
-        watch.poll = poll
-        cdef c.hl_settings settings
+
+cdef class Call:
+    """hl_call. It also carries an exception from a poll, through the C code, back to the caller."""
+    cdef c.hl_call call
+    cdef object owners, poll, error
+
+    def __init__(self, Engine engine, options, routines, measured, mixture, poll, Crew crew):
+        self.owners, self.poll = (engine, routines, measured, mixture, crew), poll
+        self.call.model, self.call.trial = engine.model, engine.trial
+        self.call.crew = crew_of(crew)
+
+        cdef c.hl_settings *settings = &self.call.settings
         (settings.instruction_set, settings.solver, settings.rtol, settings.atol,
          settings.longest_step, settings.max_steps) = options
         settings.routines = <c.hl_routine *>address(routines, sizeof(c.hl_routine))
         settings.should_stop = should_stop
-        settings.owner = <void *>watch
+        settings.owner = <void *>self
 
-        cdef c.hl_trial trial = self.trial
-        if batch.measured is not None:
-            trial.value = doubles(batch.measured.value)
-            trial.censored = flags(batch.measured.censored)
-            trial.far_end = doubles(batch.measured.far_end)
+        if measured is not None:
+            self.call.trial.value = doubles(measured.value)
+            self.call.trial.censored = flags(measured.censored)
+            self.call.trial.far_end = doubles(measured.far_end)
 
-        cdef c.hl_jobs jobs
-        jobs.count = len(batch.subject)
-        jobs.subject = ints(batch.subject)
-        jobs.replica = ints(batch.replica)
-        jobs.locals = doubles(batch.locals)
-        jobs.with_derivatives = batch.with_derivatives
-        jobs.status = ints(batch.status)
-        jobs.failure_time = doubles(batch.failure_time)
-        jobs.steps = longs(batch.steps)
-        jobs.loglik = doubles(batch.loglik)
-        jobs.misfit = doubles(batch.misfit)
-        jobs.gradient = doubles(batch.gradient)
-        jobs.information = doubles(batch.information)
-        jobs.hessian = doubles(batch.hessian)
-        jobs.information_slope = doubles(batch.information_slope)
-        jobs.n_probes = 0 if batch.probes is None else batch.probes.shape[1]
-        jobs.probes = doubles(batch.probes)
-        jobs.probe_gradient = doubles(batch.probe_gradient)
-        jobs.first_row = longs(batch.first_row)
-        jobs.predictions = doubles(batch.arguments)
-        jobs.states = doubles(batch.states)
-        jobs.records = doubles(batch.records)
-        jobs.rows_per_state = batch.rows_per_state
+        cdef c.hl_classes *classes = &self.call.classes
+        if mixture is not None:
+            classes.n_named, classes.share_of = len(mixture.shares), ints(mixture.shares)
+            classes.first, classes.end = mixture.summed.start, mixture.summed.stop
 
-        cdef c.hl_crew *crew = NULL if helpers is None else helpers.crew
-        cdef c.hl_outcome outcome
-        with nogil:
-            outcome = c.hl_run(&self.model, &trial, &settings, &jobs, crew)
+    @property
+    def cost(self):
+        return self.call.cost.rounds, self.call.cost.solves, self.call.cost.entries
+
+    cdef void require_done(self, c.hl_outcome outcome) except *:
+        error, self.error = self.error, None  # whose traceback would hold this in a cycle
         if outcome == c.HL_INTERRUPTED:
-            raise watch.error
+            raise error
         require_memory(outcome)
+
+
+cdef int should_stop(void *owner) noexcept with gil:
+    cdef Call call = <Call>owner
+    try:
+        PyErr_CheckSignals()
+        call.poll()
+    except BaseException as error:
+        call.error = error
+        return 1
+    return 0
+
+
+cdef void point_at_answers(c.hl_points *points, answers) except *:
+    points.locals = doubles(answers.locals)
+    points.loglik, points.misfit = doubles(answers.loglik), doubles(answers.misfit)
+    points.gradient, points.information = doubles(answers.gradient), doubles(answers.information)
+    points.hessian = doubles(answers.hessian)
+    points.information_slope = doubles(answers.information_slope)
+
+
+def run_jobs(Call call, batch):
+    """Fill the outputs of `batch`."""
+    cdef c.hl_jobs jobs
+    jobs.count = len(batch.subject)
+    jobs.subject = ints(batch.subject)
+    jobs.replica = ints(batch.replica)
+    jobs.class_of = ints(batch.class_of)
+    jobs.with_derivatives = batch.with_derivatives
+    jobs.points.u = NULL
+    point_at_answers(&jobs.points, batch)
+    jobs.status = ints(batch.status)
+    jobs.failure_time = doubles(batch.failure_time)
+    jobs.steps = longs(batch.steps)
+    jobs.class_weights = doubles(batch.class_weights)
+    jobs.n_probes = 0 if batch.probes is None else batch.probes.shape[1]
+    jobs.probes = doubles(batch.probes)
+    jobs.probe_gradient = doubles(batch.probe_gradient)
+    jobs.first_row = longs(batch.first_row)
+    jobs.predictions = doubles(batch.arguments)
+    jobs.states = doubles(batch.states)
+    jobs.records = doubles(batch.records)
+    jobs.rows_per_state = batch.rows_per_state
+
+    cdef c.hl_outcome outcome
+    with nogil:
+        outcome = c.hl_run(&call.call, &jobs)
+    call.require_done(outcome)
 
 
 include "_arithmetic.pxi"

@@ -48,6 +48,7 @@ cdef extern from "hlcore.h" nogil:
         const int64_t *first_stop
         const int64_t *first_observation
         const hl_stop *stops
+        int64_t n_segments
         const double *segments
         const hl_dose *doses
         const int32_t *accumulates
@@ -69,21 +70,27 @@ cdef extern from "hlcore.h" nogil:
     ctypedef struct hl_crew:
         pass
 
-    ctypedef struct hl_jobs:
-        int64_t count
-        const int32_t *subject
-        const int32_t *replica
-        const double *locals
-        int with_derivatives
-        int32_t *status
-        double *failure_time
-        int64_t *steps
+    ctypedef union hl_points:
+        double *u
+        double *locals
         double *loglik
         double *misfit
         double *gradient
         double *information
         double *hessian
         double *information_slope
+
+    ctypedef struct hl_jobs:
+        int64_t count
+        const int32_t *subject
+        const int32_t *replica
+        const int32_t *class_of
+        int with_derivatives
+        hl_points points
+        int32_t *status
+        double *failure_time
+        int64_t *steps
+        double *class_weights
         int n_probes
         const double *probes
         double *probe_gradient
@@ -92,6 +99,21 @@ cdef extern from "hlcore.h" nogil:
         double *states
         int rows_per_state
         double *records
+
+    ctypedef struct hl_classes:
+        int n_named, first, end
+        const int32_t *share_of
+
+    ctypedef struct hl_cost:
+        int64_t rounds, solves, entries
+
+    ctypedef struct hl_call:
+        hl_model model
+        hl_trial trial
+        hl_settings settings
+        hl_classes classes
+        hl_crew *crew
+        hl_cost cost
 
     ctypedef struct hl_locals_map:
         int k, q, r, n_locals
@@ -102,16 +124,6 @@ cdef extern from "hlcore.h" nogil:
         const double *theta
         const double *loading
         const double *u
-
-    ctypedef struct hl_points:
-        double *u
-        double *locals
-        double *loglik
-        double *misfit
-        double *gradient
-        double *information
-        double *hessian
-        double *information_slope
 
     ctypedef struct hl_state:
         int k, r, n_locals
@@ -141,13 +153,10 @@ cdef extern from "hlcore.h" nogil:
         double *gain
 
     ctypedef struct hl_climb:
-        double longest_step, noise
-        int64_t count
-        int32_t *group
-        int32_t *subject
-        hl_points trial
-        double *least
-        double *adequate
+        double target, longest_step, noise
+        int iterations
+        const int32_t *subject
+        const int32_t *replica
 
     const double HL_ROUNDING
 
@@ -207,8 +216,7 @@ cdef extern from "hlcore.h" nogil:
     int64_t hl_enlisted(hl_crew *crew)
     void hl_serve(hl_crew *crew, int64_t ticket)
     void hl_dismiss(hl_crew *crew)
-    hl_outcome hl_run(const hl_model *model, const hl_trial *trial, const hl_settings *settings,
-                      const hl_jobs *jobs, hl_crew *crew)
+    hl_outcome hl_run(hl_call *call, const hl_jobs *jobs)
     void hl_local_normals(const hl_normals *normals)
     void hl_place(const hl_transport *transport)
     hl_outcome hl_pull_back(const hl_transport *transport)
@@ -218,5 +226,4 @@ cdef extern from "hlcore.h" nogil:
                            double *matrices, double *sides, int8_t *definite)
     hl_outcome hl_judge_step(const hl_state *state, const hl_trial_step *step)
     void hl_raise_damping(int64_t count, const int8_t *chosen, double *damping)
-    hl_outcome hl_propose_modes(const hl_state *state, hl_climb *climb, double target)
-    void hl_settle_modes(const hl_state *state, const hl_climb *climb)
+    hl_outcome hl_find_modes(hl_call *call, const hl_state *state, const hl_climb *climb)

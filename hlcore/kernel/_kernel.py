@@ -2,7 +2,7 @@
 
 import copy
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Self
@@ -88,21 +88,22 @@ class Kernel:
         doses = pack_doses(model, data)
         self.unused_dose_settings = doses.unused
         risks, is_sink = risk_columns(model, data), self.tape.is_sink
-        self._schedules = [
+        schedules = [
             build_schedule(data, system, timeline, layout, own, columns | risks, doses, is_sink)
             for own, columns in by_class
         ]
-        self.schedule = self._schedules[0]  # the classes differ only in its segments
+        segments = np.concatenate([k.segments for k in schedules])  # all that the classes differ in
+        self.schedule = replace(schedules[0], segments=segments)
         self.initial_rows = timeline.initial_row[self.schedule.first_stop[:-1]]
         self.subjects = np.arange(len(data.ids), dtype=np.int32)
         self.observation_counts = np.diff(self.schedule.first_observation)
-        self._engines = [_core.Engine(self.tape, layout, k) for k in self._schedules]
+        self._engine = _core.Engine(self.tape, layout, self.schedule)
         self.mixture = None
         if model.classes:
             *shares, draw = (
                 layout.locals.index(Local(k, "constant")) for k in class_parameters(model.classes)
             )
-            self.mixture = Mixture(tuple(shares), draw, layout.n_free, (*self.class_positions,))
+            self.mixture = Mixture(np.array(shares, np.int32), draw, self.class_positions)
         self._instruction_set = instruction_set_code(solver)
         self._seconds_per_solve = 1e-7 * len(self.schedule.stops) / len(data.ids)
 
@@ -115,16 +116,14 @@ class Kernel:
         """Its likelihood is that of the values and this class together."""
         assert self.mixture is not None
         twin = copy.copy(self)
-        twin.mixture = replace(self.mixture, summed=(position,))
+        twin.mixture = self.mixture._replace(summed=range(position, position + 1))
         return twin
 
     def initial_weights(self, locals: Array) -> Array:
         """[..., subjects, locals]: what each local is multiplied by at its subject's start."""
-        weights = np.array(
-            [k.segments[k.stops["reset_segment"][k.first_stop[:-1]]] for k in self._schedules]
-        )
+        first = self.schedule.stops["reset_segment"][self.schedule.first_stop[:-1]]
         classes = 0 if self.mixture is None else self.mixture.classes_of(locals)
-        return weights[classes, self.subjects, : len(self.layout.locals)]
+        return self.schedule.segments[classes, first, : len(self.layout.locals)]
 
     def for_one_thread(self, poll: Poll) -> Self:
         twin = copy.copy(self)
@@ -171,7 +170,9 @@ class Kernel:
         """Log-likelihoods. Order 1 adds the gradient and information, and order 2 the Hessian."""
         batch = self._batch(locals, subject, replica, order > 0)
         count, k = len(subject), self.layout.n_free
-        batch.measured, batch.loglik, batch.misfit = measured, np.empty(count), np.empty(count)
+        batch.loglik, batch.misfit = np.empty(count), np.empty(count)
+        if self.mixture is not None:
+            batch.class_weights = np.empty((count, len(self.mixture.summed)))
         solves = 1
         if order > 0:
             batch.gradient, batch.information = np.empty((count, k)), np.empty((count, k, k))
@@ -186,13 +187,9 @@ class Kernel:
                 np.empty(probes.shape),
             )
             solves += probes.shape[1]
-        self._run(batch, solves, rtol)
-        rows = 1 + (order > 0) * self.layout.n_directions
-        values = solves * int(self.observation_counts[batch.subject].sum())
-        batch.effort = _CALL_EFFORT + _ENTRY_EFFORT * rows * (
-            self._n_states * int(batch.steps.sum()) + 2 * values
+        batch.effort = self.run(
+            _core.run_jobs, (batch,), count * solves, order > 0, measured=measured, rtol=rtol
         )
-        self.effort += batch.effort
         return batch
 
     def predict(
@@ -222,7 +219,7 @@ class Kernel:
         if rows_per_state:
             batch.rows_per_state = rows_per_state
             batch.states = np.empty((rows // rows_per_state, length, self._n_states))
-        self._run(batch, 1, None)
+        self._follow(batch)
         if rows_per_state:  # without the hazards' integrals
             batch.states = batch.states[..., : len(self.model.states)]
         if batch.status.any() and not keeps_early_rows:
@@ -236,7 +233,7 @@ class Kernel:
         """Each job's `records` [watches, 2] of the system's curves, as in src_c/watch.h."""
         batch = self._batch(locals, subject, None, False)
         batch.records = np.empty((len(subject), len(self.tape.watches), 2))
-        return self._run(batch, 1, None)
+        return self._follow(batch)
 
     def _batch(
         self, locals: Array, subject: Array, replica: Array | None, derivatives: bool
@@ -261,34 +258,48 @@ class Kernel:
         name, lanes = INSTRUCTION_SETS[self._instruction_set], _core.lanes(self._instruction_set)
         return routines_of(self.tape, name, lanes, self.solver.rtol, with_derivatives)
 
-    def _run(self, batch: Batch, solves: int, rtol: float | None) -> Batch:
-        if self.mixture is None:
-            return self._solve(batch, 0, solves, rtol)
-        return self.mixture.run(batch, lambda own, k: self._solve(own, k, solves, rtol))
+    def _follow(self, batch: Batch) -> Batch:
+        """With no score, so each job is in the one class that it has drawn."""
+        if self.mixture is not None:
+            batch.class_of = self.mixture.classes_of(batch.locals)
+        self.run(_core.run_jobs, (batch,), len(batch.subject), batch.with_derivatives)
+        return batch
 
-    def _solve(self, batch: Batch, position: int, solves: int, rtol: float | None) -> Batch:
+    def run(
+        self,
+        task: Callable[..., None],
+        arguments: tuple[object, ...],
+        solves: int,
+        with_derivatives: bool,
+        *,
+        measured: Measured | None = None,
+        rtol: float | None = None,
+    ) -> float:
+        """Has `task`, a function of `_core` that takes a `Call` first, do about so many solves.
+        Returns the effort, which counts where there is a score."""
         self.poll()
-        solver, count, engine = self.solver, len(batch.subject), self._engines[position]
-        method = SOLVERS.index(solver.method)
+        solver = self.solver
         options = (
             self._instruction_set,
-            method,
+            SOLVERS.index(solver.method),
             rtol or solver.rtol,
             solver.atol,
             solver.longest_step or 0.0,
             solver.max_steps,
         )
-        routines = self._routines(batch.with_derivatives)
+        parts = self._engine, options, self._routines(with_derivatives), measured, self.mixture
         if self.threads == 1:
-            engine.run(batch, options, routines, self.poll)
-            return batch
-
-        # How many threads take part depends on the clock, but no job's result does.
-        worthwhile = int(count * solves * self._seconds_per_solve / _SECONDS_PER_THREAD)
-        with helpers_kept(self.threads) as helpers:
-            crew = helpers.crew_of(min(worthwhile, self.threads) - 1)
-            threads, started = 1 + len(crew), time.perf_counter()
-            engine.run(batch, options, routines, self.poll, crew)
-            seconds = threads * (time.perf_counter() - started)
-        self._seconds_per_solve = seconds / max(count * solves, _WIDEST_BLOCK * solves)
-        return batch
+            task(call := _core.Call(*parts, self.poll, None), *arguments)
+        else:  # how many threads take part depends on the clock, but no job's result does
+            worthwhile = int(solves * self._seconds_per_solve / _SECONDS_PER_THREAD)
+            with helpers_kept(self.threads) as helpers:
+                crew = helpers.crew_of(min(worthwhile, self.threads) - 1)
+                threads, started = 1 + len(crew), time.perf_counter()
+                task(call := _core.Call(*parts, self.poll, crew), *arguments)
+                seconds = threads * (time.perf_counter() - started)
+            if solved := call.cost[1]:
+                self._seconds_per_solve = seconds / max(solved, _WIDEST_BLOCK)
+        rounds, _, entries = call.cost
+        effort = 0.0 if measured is None else _CALL_EFFORT * rounds + _ENTRY_EFFORT * entries
+        self.effort += effort
+        return effort

@@ -34,7 +34,7 @@ class Schedule:
     first_stop: Array
     first_observation: Array
     stops: Array
-    segments: Array
+    segments: Array  # [classes, segments, inputs]
     doses: Array
     accumulates: Array | None
     output: Array
@@ -87,7 +87,7 @@ def build_schedule(
         first_stop=first_stop.astype(np.int64),
         first_observation=offsets(timeline.n_observations)[first_stop],
         stops=stops,
-        segments=np.ascontiguousarray(np.hstack([running, initial]).T),
+        segments=np.ascontiguousarray(np.hstack([running, initial]).T)[None],
         doses=doses.entries,
         accumulates=_accumulating(data, doses, is_sink),
         output=data.observable[observed_rows(data)].astype(np.int32, copy=False),

@@ -5,9 +5,11 @@ import pandas as pd
 import pytest
 from scipy.optimize import minimize
 from scipy.stats import multivariate_normal, norm
+from support.scores import differenced, scorer
 
 import hlcore
 from hlcore import Model
+from hlcore.data._binding import bind
 
 NAMES = ["m", "lift", "share_high", "sigma_y", "tau_m"]
 TRUTH = [5, 3, 0.35, 0.1, 1]  # so well measured that each class has a narrow peak of its own
@@ -68,6 +70,40 @@ def test_each_method_finds_the_exact_maximum(values, maximum, method, within):
     gaps = fit.classes()["high"] - masses[0] / masses.sum(axis=0)
     assert gaps.abs().mean() < within
     assert 0 < fit.table().loc["share_high", "lower"] < fit.table().loc["share_high", "upper"] < 1
+
+
+@pytest.mark.parametrize("shares", [(0.3, 0.5), (0.7, 0.304), (-0.002, 0.4)])
+def test_the_kernel_differentiates_the_sum_over_three_classes(values, shares):
+    """Also beyond the edge of the shares, where a wall turns a search back."""
+    effects = {
+        "lift": {"covariate": "high", "value": 0.2},
+        "drop": {"covariate": "low", "value": -0.1},
+    }
+    model = two_levels(
+        parameters={"m": {"value": 5, "link": "identity", "tau": 1, "effects": effects}},
+        classes={"high": 0.3, "low": 0.5},
+    )
+    near = 5 + values[:1] - values[0].mean()
+    kernel, score = scorer(*bind(model, read(near, model)))
+    locals, k = kernel.typical_locals(model), kernel.layout.n_free
+    locals[0, kernel.mixture.shares] = shares
+    batch = score(locals, order=2)
+
+    def loglik(free):
+        return score(np.append(free, locals[0, k:]), order=0).loglik[0]
+
+    gradient, hessian = differenced(loglik, locals[0, :k], 1e-5)
+    np.testing.assert_allclose(batch.gradient[0], gradient, rtol=1e-5, atol=1e-6)
+    if min(shares) > 0 and sum(shares) < 1:
+        np.testing.assert_allclose(batch.hessian[0], hessian, rtol=1e-3, atol=1e-3)
+        masses = norm.pdf(near, 5 + np.array([[0.2], [-0.1], [0]]), 0.1).prod(axis=1) * [
+            *shares,
+            0.2,
+        ]
+        assert batch.loglik[0] == pytest.approx(np.log(masses.sum()))
+        np.testing.assert_allclose(batch.class_weights[0], masses / masses.sum())
+    else:
+        assert gradient[kernel.mixture.shares[0]] * (0.5 - shares[0]) > 1
 
 
 @pytest.mark.slow

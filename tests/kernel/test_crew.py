@@ -11,7 +11,11 @@ from support.trials import paper_trial
 
 import hlcore
 from hlcore.data._binding import bind
+from hlcore.estimation._modes import find_modes
+from hlcore.estimation._problem import Problem
+from hlcore.estimation._state import State
 from hlcore.kernel import _kernel
+from hlcore.kernel._kernel import Kernel
 from hlcore.kernel._threads import helpers_kept
 
 
@@ -46,6 +50,35 @@ def test_every_count_of_jobs_gives_the_same_bits_with_helpers(paper):
     with helpers_kept(4):
         for count, right in zip(counts, alone, strict=True):
             np.testing.assert_array_equal(answers(count), right)
+
+
+def state_for_modes(groups, threads):
+    problem = Problem(
+        Kernel(*bind(PAPER_TRUTH, paper_trial(subjects=30)), hlcore.Solver(), threads)
+    )
+    shifts = 0.1 * np.random.default_rng(1).standard_normal((groups, len(problem.start)))
+    return State.at(problem, problem.start + shifts, 0.3 * np.eye(problem.r)).evaluated()
+
+
+@pytest.mark.usefixtures("paper")
+@pytest.mark.parametrize("groups", [1, 40])
+def test_modes_and_their_effort_are_the_same_whichever_thread_climbs(groups):
+    alone, shared = state_for_modes(groups, 1), state_for_modes(groups, 3)
+    for state in (alone, shared):
+        find_modes(state, 1e-3, 4)
+    for name in ("u", "damping", "loglik", "information"):
+        np.testing.assert_array_equal(getattr(shared, name), getattr(alone, name))
+    assert shared.problem.kernel.effort == alone.problem.kernel.effort
+    assert alone.u.any(axis=2).all()
+
+
+@pytest.mark.usefixtures("paper")
+@pytest.mark.parametrize("threads", [1, 2])
+def test_a_climb_of_many_short_rounds_can_be_interrupted(threads):
+    state, divisors = state_for_modes(1, threads), iter([1, 0])
+    state.problem.kernel.poll = lambda: 1 / next(divisors)
+    with pytest.raises(ZeroDivisionError):
+        find_modes(state, -1.0, 10**9)
 
 
 def test_a_helper_takes_jobs_while_the_leader_is_held_up(paper, monkeypatch):
