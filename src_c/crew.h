@@ -12,6 +12,7 @@
 #include "hlcore.h"
 
 #define LARGEST_CLAIM 1024 /* which bounds a task's scratch memory */
+#define ARITHMETIC_UNIT 8  /* subjects, whose arithmetic outlasts a claim */
 
 typedef struct loan loan;
 
@@ -28,6 +29,14 @@ typedef void hl_task(worker *w, const void *work, int64_t begin, int64_t end);
 
 /* Has the call's crew do `count` items, in claims that are multiples of `unit`. */
 hl_outcome hl_share(hl_call *call, hl_task *task, const void *work, int64_t count, int unit);
+
+/* The same for a task that solves nothing, and so is too short to be interrupted. */
+static inline hl_outcome share_arithmetic(hl_crew *crew, hl_task *task, const void *work,
+                                          int64_t count)
+{
+    hl_call call = {.crew = crew};
+    return hl_share(&call, task, work, count, ARITHMETIC_UNIT);
+}
 
 /* For a task that wants more items before it ends. Returns 0 once there is nothing more to do. */
 int hl_claim(worker *w, int64_t *begin, int64_t *end);

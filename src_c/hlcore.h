@@ -438,6 +438,72 @@ typedef struct {
 
 void hl_local_normals(const hl_normals *normals);
 
+/* Markov chains of the random effects. The jobs are every chain of every subject, by subject. */
+typedef struct {
+    int r;
+    int64_t n_subjects, n_chains;
+    int64_t n_loadings;     /* one for each chain, or one for all */
+    const int32_t *subject; /* [n_subjects]: in the trial */
+    const double *loading;  /* [n_loadings][k][r] */
+    const double *typical;  /* [n_subjects][n_loadings][n_locals]: the locals where u is 0 */
+    hl_points points;       /* u and loglik, and for Langevin's move the gradient and information */
+} hl_chains;
+
+/* A step of Metropolis and Hastings for every chain: see chains.c. */
+typedef struct {
+    const double *proposal; /* [jobs][r]: u, or for Langevin's move a standard normal draw */
+    const double *hastings; /* [jobs]: the log density of the way back less the way there's; or NULL */
+    const double *share;    /* [n_subjects]: e, which asks for Langevin's move; or NULL */
+    double least_hastings;  /* for that move */
+    const double *slack;    /* [jobs]: standard exponential draws */
+    int8_t *accepted;       /* [jobs] */
+} hl_move;
+
+hl_outcome hl_move_chains(hl_call *call, const hl_chains *chains, const hl_move *move);
+
+/* A cell of the random effects' Cholesky factor L, and the entry of psi after theta that fills it. */
+typedef struct {
+    int32_t row, column, entry;
+} hl_cell;
+
+/* How the p numbers of psi, which are theta and then the entries of L, reach the subjects. */
+typedef struct {
+    int k, q, r, p, n_cells;
+    const int32_t *local_of;      /* [q] */
+    const double *design;         /* [the trial's subjects][q] */
+    const int32_t *random_locals; /* [r]: the local that each row of L moves */
+    const hl_cell *cells;
+} hl_population;
+
+/* How each subject's u responds to psi: see response.c. */
+typedef struct {
+    hl_population population;
+    int64_t n_subjects;
+    const int32_t *subject;    /* [n_subjects]: in the trial */
+    const double *loading;     /* [k][r]: A */
+    const double *information; /* [n_subjects][k][k]: K0 */
+    const double *gradient;    /* [n_subjects][k]: g0 */
+
+    /* Written by hl_respond. */
+    double *root, *spread; /* [n_subjects][r][r], as in hl_normals */
+    double *covariance;    /* the same shape: S */
+    double *gain;          /* [n_subjects][r][k]: S A' K0 */
+} hl_response;
+
+/* So many draws of each subject of a response, with a row for each. */
+typedef struct {
+    int64_t count;
+    const double *u, *gradient; /* [r] and [k] */
+    double *steadied;           /* [k]: written by hl_score_draws */
+    double *scores;             /* [p]: the same, and read by hl_inform_draws */
+    const double *curvature;    /* [k][k]: minus the log-likelihood's Hessian, or a stand-in */
+    double *information;        /* [p][p]: written by hl_inform_draws */
+} hl_draws;
+
+hl_outcome hl_respond(hl_crew *crew, const hl_response *response);
+hl_outcome hl_score_draws(hl_crew *crew, const hl_response *response, const hl_draws *draws);
+hl_outcome hl_inform_draws(hl_crew *crew, const hl_response *response, const hl_draws *draws);
+
 /* Several chains of a posterior. The jobs are every chain of every subject, by subject. */
 typedef struct {
     int k, q, r, n_locals;

@@ -12,11 +12,7 @@ void hl_local_normals(const hl_normals *n)
         n->log_det[point] = take_root(r, root, spread);
         if (!n->gradient) continue;
         double *step = n->step + point * r;
-        for (int e = 0; e < r; e++) {
-            step[e] = -n->u[point * r + e];
-            for (int i = 0; i < k; i++) step[e] += loading[i * r + e] * n->gradient[point * k + i];
-        }
-        times_transposed_spread(r, spread, step);
-        times_spread(r, spread, step);
+        slope_by_u(k, r, loading, n->gradient + point * k, n->u + point * r, step);
+        times_covariance(r, spread, step);
     }
 }

@@ -5,6 +5,8 @@
 
 #include <math.h>
 
+#include "small.h"
+
 /* The lower triangle of I + A' K A, with `rounding` as in hl_normals. Most entries of A are 0. */
 static inline void form_precision(int k, int r, const double *a, const double *information,
                                   double rounding, double *c)
@@ -56,6 +58,30 @@ static inline void times_spread(int r, const double *spread, double *x)
         x[e] *= spread[e * r + e];
         for (int f = e + 1; f < r; f++) x[e] += spread[e * r + f] * x[f];
     }
+}
+
+/* The gradient of h by u, which is A' g - u. */
+static inline void slope_by_u(int k, int r, const double *a, const double *gradient,
+                              const double *u, double *slope)
+{
+    for (int e = 0; e < r; e++) {
+        slope[e] = -u[e];
+        for (int i = 0; i < k; i++) slope[e] += a[i * r + e] * gradient[i];
+    }
+}
+
+/* In place: times the precision's inverse. */
+static inline void times_covariance(int r, const double *spread, double *x)
+{
+    times_transposed_spread(r, spread, x);
+    times_spread(r, spread, x);
+}
+
+/* The precision's inverse itself. */
+static inline void form_covariance(int r, const double *spread, double *covariance)
+{
+    for (int e = 0; e < r; e++)
+        for (int f = 0; f < r; f++) covariance[e * r + f] = dot(r, spread + e * r, spread + f * r);
 }
 
 #endif

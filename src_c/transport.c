@@ -1,11 +1,12 @@
-/* The map from a posterior's coordinates to every subject's locals, and the way back for a gradient.
- * hlcore/estimation/posterior/_density.py derives both, with the letters that are used here. */
+/* The map from a posterior's coordinates to every subject's locals, and the way back for a
+ * gradient. hlcore/estimation/posterior/_density.py derives both, with the letters that are used
+ * here. */
 #include <stdlib.h>
 
 #include "hlcore.h"
 #include "precision.h"
 
-static double dot(int count, const double *a, int a_stride, const double *b, int b_stride)
+static double strided_dot(int count, const double *a, int a_stride, const double *b, int b_stride)
 {
     double sum = 0;
     for (int i = 0; i < count; i++) sum += a[i * a_stride] * b[i * b_stride];
@@ -25,15 +26,15 @@ static void place_job(const hl_transport *t, int64_t subject, int64_t chain)
     for (int j = 0; j < q; j++)
         x[t->local_of[j]] += t->design[subject * q + j] * t->theta[chain * q + j];
     for (int i = 0; i < k; i++)
-        slope[i] = t->pull[subject * k + i] - dot(k, information + i * k, 1, x, 1);
+        slope[i] = t->pull[subject * k + i] - dot(k, information + i * k, x);
     form_precision(k, r, a, information, HL_ROUNDING, root);
     double log_det = take_root(r, root, spread);
-    for (int e = 0; e < r; e++) y[e] = dot(k, a + e, r, slope, 1);
+    for (int e = 0; e < r; e++) y[e] = strided_dot(k, a + e, r, slope, 1);
     times_transposed_spread(r, spread, y);
     for (int e = 0; e < r; e++) u[e] = y[e] + z[e];
     times_spread(r, spread, u);
-    for (int i = 0; i < k; i++) x[i] += dot(r, a + i * r, 1, u, 1);
-    t->log_weight[job] = -0.5 * dot(r, u, 1, u, 1) - log_det;
+    for (int i = 0; i < k; i++) x[i] += dot(r, a + i * r, u);
+    t->log_weight[job] = -0.5 * dot(r, u, u) - log_det;
 }
 
 void hl_place(const hl_transport *t)
@@ -67,17 +68,17 @@ static void pull_job(const hl_transport *t, int64_t subject, int64_t chain, doub
     double *by_z = t->by_z + own, *by_a = t->by_loading + chain * k * r;
     double *by_w = scratch, *by_t = by_w + r, *ka = by_t + k, *by_c = ka + r, *half = by_c + r * r;
 
-    for (int e = 0; e < r; e++) by_z[e] = dot(k, a + e, r, g, 1) - u[e];
+    for (int e = 0; e < r; e++) by_z[e] = strided_dot(k, a + e, r, g, 1) - u[e];
     times_transposed_spread(r, spread, by_z);
     for (int e = 0; e < r; e++) by_w[e] = by_z[e];
     times_spread(r, spread, by_w);
     by_precision(r, spread, t->y + job * r, t->z + own, by_z, by_c, half);
     for (int i = 0; i < k; i++) {
-        for (int e = 0; e < r; e++) ka[e] = dot(k, information + i * k, 1, a + e, r);
-        by_t[i] = g[i] - dot(r, ka, 1, by_w, 1);
+        for (int e = 0; e < r; e++) ka[e] = strided_dot(k, information + i * k, 1, a + e, r);
+        by_t[i] = g[i] - dot(r, ka, by_w);
         for (int e = 0; e < r; e++)
             by_a[i * r + e] +=
-                g[i] * u[e] + t->slope[job * k + i] * by_w[e] + dot(r, ka, 1, by_c + e * r, 1);
+                g[i] * u[e] + t->slope[job * k + i] * by_w[e] + dot(r, ka, by_c + e * r);
     }
     for (int j = 0; j < q; j++)
         t->by_theta[chain * q + j] += t->design[subject * q + j] * by_t[t->local_of[j]];

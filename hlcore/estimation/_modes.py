@@ -1,5 +1,7 @@
 """Each subject's mode at given population values, and the guard against a lesser one."""
 
+import math
+
 import numpy as np
 
 from hlcore._arrays import Array, chi_square_z
@@ -82,7 +84,7 @@ def remote_modes(state: State, generator: np.random.Generator) -> Array:
     """[subjects, r]: u, but with the worst-fitted subjects at any peak that holds far more mass.
     Wide starts find its region, and hops from the best so far go on for as long as they gain."""
     tuning, u, z = state.problem.tuning.modes, state.u[0].copy(), misfit_z(state)
-    worst = np.argsort(-np.nan_to_num(z))[: tuning.worst_subjects]
+    worst = np.argsort(-np.nan_to_num(z))[: tuning.worst_subjects * math.ceil(len(z) / 1000)]
     worst, count = worst[z[worst] > tuning.suspicious_z], tuning.remote_starts
     problem = state.problem.on(
         state.problem.kernel.impatient(_REMOTE_STEPS), state.problem.measured
@@ -94,8 +96,7 @@ def remote_modes(state: State, generator: np.random.Generator) -> Array:
         starts = centres[np.arange(count) % len(centres)]
         starts += spread * generator.standard_normal(starts.shape)
         starts[0] = before = u[worst]
-        subjects = worst if state.subjects is None else state.subjects[worst]
-        rivals = restarted(state.changed(problem=problem), subjects, starts, _REMOTE_ITERATIONS)
+        rivals = restarted(state.changed(problem=problem), worst, starts, _REMOTE_ITERATIONS)
         u[worst], best = heaviest(rivals, before), np.argsort(-rivals.log_masses(), axis=0)
         goes_on = (u[worst] != before).any(axis=1) | (not hop)
         centres = np.take_along_axis(rivals.u, best[:_HOPPERS, :, None], axis=0)[:, goes_on]
@@ -117,7 +118,6 @@ def misfit_z(state: State) -> Array:
     """How improbable each subject's residuals and random effects are, as a normal deviate."""
     problem, distance = state.problem, np.einsum("nr,nr->n", state.u[0], state.u[0])
     counts = np.maximum(problem.kernel.observation_counts, 1)
-    counts = counts if state.subjects is None else counts[state.subjects]
     return np.maximum(
         chi_square_z(state.misfit[0] + counts + distance, counts), chi_square_z(distance, problem.r)
     )

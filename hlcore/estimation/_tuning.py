@@ -42,7 +42,7 @@ class ModeTuning:
     restart_distance: float = 2.0  # in SDs of the random effect, which spans the likely values
     # A mode ten SDs out draws few starts, so the worst-fitted suspects get many wide ones, in SDs,
     # and then hops around the best of those.
-    worst_subjects: int = 6
+    worst_subjects: int = 6  # in each thousand
     remote_starts: int = 128
     remote_spread: float = 2.0
     hops: int = 48
@@ -77,6 +77,7 @@ class SamplerTuning:
     smoothing: tuple[int, ...] = 24, 16, 24, 32  # iterations before each look at the noise
     quiet: float = 0.12  # the Monte Carlo error, in standard errors, at which smoothing ends
     doubling_effort: float = 2e6  # for each of which a costly fit settles for twice that
+    large_trial: int = 1000  # subjects, beyond which more of them make a fit no more lenient
     loglik_error: float = 0.1  # the aim of importance sampling, for up to 100 subjects
     importance_effort: float = 6e3  # for each subject, after which it ends all the same
     small_trial: int = 48  # subjects: fewer share the effort of so many, as too few draws bias it

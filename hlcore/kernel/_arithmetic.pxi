@@ -1,4 +1,4 @@
-# The optimizers' and samplers' arithmetic for each subject. It is a part of _core.pyx.
+# The optimizers' arithmetic for each subject. It is a part of _core.pyx.
 
 
 cdef class Reader:
@@ -9,16 +9,28 @@ cdef class Reader:
         self.kept = []
 
     cdef object keep(self, object array, Py_ssize_t size, object kind):
+        array = np.ascontiguousarray(array, kind)
         if array.size != size:
             raise ValueError(f"The kernel expected {size} numbers, not {array.size}.")
-        self.kept.append(np.ascontiguousarray(array, kind))
-        return self.kept[-1]
+        self.kept.append(array)
+        return array
 
     cdef double *read(self, object array, Py_ssize_t size) except? NULL:
         return NULL if array is None else doubles(self.keep(array, size, None))
 
     cdef int32_t *read_ints(self, object array, Py_ssize_t size) except? NULL:
         return ints(self.keep(array, size, np.int32))
+
+
+cdef c.hl_population population_of(Reader reader, problem, variances) except *:
+    cdef c.hl_population all
+    all.k, all.q, all.r = problem.k, len(problem.local_of), problem.r
+    all.p, all.n_cells = all.q + len(variances.rows), len(variances.cells)
+    all.local_of = reader.read_ints(problem.local_of, all.q)
+    all.design = reader.read(problem.design, problem.n * all.q)
+    all.random_locals = reader.read_ints(problem.random_locals, all.r)
+    all.cells = <c.hl_cell *>reader.read_ints(variances.cells, 3 * all.n_cells)
+    return all
 
 
 cdef class StateView(Reader):
@@ -153,36 +165,3 @@ def local_normals(information, loading, int64_t run, gradient, u, bint is_exact,
     normals.step = doubles(result.step)
     with nogil:
         c.hl_local_normals(&normals)
-
-
-cdef c.hl_transport transport_of(guide, placed) except *:
-    cdef c.hl_transport transport
-    transport.n_subjects, transport.n_chains, transport.n_locals = placed.locals.shape
-    transport.k, transport.r = placed.loading.shape[1:]
-    transport.q = len(guide.local_of)
-    transport.local_of = ints(guide.local_of)
-    transport.design, transport.offset = doubles(guide.design), doubles(guide.offset)
-    transport.information, transport.pull = doubles(guide.information), doubles(guide.pull)
-    transport.theta, transport.loading = doubles(placed.theta), doubles(placed.loading)
-    transport.z, transport.locals = doubles(placed.z), doubles(placed.locals)
-    transport.u, transport.y = doubles(placed.u), doubles(placed.y)
-    transport.root, transport.spread = doubles(placed.root), doubles(placed.spread)
-    transport.slope, transport.log_weight = doubles(placed.slope), doubles(placed.log_weight)
-    transport.gradient = transport.by_z = transport.by_theta = transport.by_loading = NULL
-    return transport
-
-
-def place(guide, placed):
-    cdef c.hl_transport transport = transport_of(guide, placed)
-    with nogil:
-        c.hl_place(&transport)
-
-
-def pull_back(guide, placed, gradient, by_theta, by_loading, by_z):
-    cdef c.hl_transport transport = transport_of(guide, placed)
-    transport.gradient, transport.by_z = doubles(gradient), doubles(by_z)
-    transport.by_theta, transport.by_loading = doubles(by_theta), doubles(by_loading)
-    cdef c.hl_outcome outcome
-    with nogil:
-        outcome = c.hl_pull_back(&transport)
-    require_memory(outcome)

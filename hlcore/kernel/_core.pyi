@@ -73,6 +73,30 @@ def local_normals(
     is_exact: bool,
     result: Any,
 ) -> None: ...
+def move_chains(
+    call: Call,
+    chains: Any,
+    proposal: Array,
+    hastings: Array | None,
+    share: Array | None,
+    least: float,
+    slack: Array,
+    accepted: Array,
+) -> None: ...
+
+class ResponseView:
+    root: Array
+    spread: Array
+    covariance: Array
+    gain: Array
+    def __init__(
+        self, helpers: Crew | None, target: Any, variances: Any, information: Array, gradient: Array
+    ) -> None: ...
+    def score(self, helpers: Crew | None, u: Array, gradient: Array) -> tuple[Array, Array]: ...
+    def inform(
+        self, helpers: Crew | None, u: Array, gradient: Array, curvature: Array, scores: Array
+    ) -> Array: ...
+
 def place(guide: Any, placed: Any) -> None: ...
 def pull_back(
     guide: Any, placed: Any, gradient: Array, by_theta: Array, by_loading: Array, by_z: Array

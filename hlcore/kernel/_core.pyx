@@ -4,6 +4,7 @@
 from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_FORMAT, PyBuffer_Release, PyObject_GetBuffer
 from cpython.exc cimport PyErr_CheckSignals
 from libc.stdint cimport int8_t, int32_t, int64_t
+from libc.string cimport memset
 
 import numpy as np
 
@@ -234,3 +235,4 @@ def run_jobs(Call call, batch):
 
 
 include "_arithmetic.pxi"
+include "_sampling.pxi"

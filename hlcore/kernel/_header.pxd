@@ -173,6 +173,53 @@ cdef extern from "hlcore.h" nogil:
         double *log_det
         double *step
 
+    ctypedef struct hl_chains:
+        int r
+        int64_t n_subjects, n_chains, n_loadings
+        const int32_t *subject
+        const double *loading
+        const double *typical
+        hl_points points
+
+    ctypedef struct hl_move:
+        const double *proposal
+        const double *hastings
+        const double *share
+        double least_hastings
+        const double *slack
+        int8_t *accepted
+
+    ctypedef struct hl_cell:
+        pass
+
+    ctypedef struct hl_population:
+        int k, q, r, p, n_cells
+        const int32_t *local_of
+        const double *design
+        const int32_t *random_locals
+        const hl_cell *cells
+
+    ctypedef struct hl_response:
+        hl_population population
+        int64_t n_subjects
+        const int32_t *subject
+        const double *loading
+        const double *information
+        const double *gradient
+        double *root
+        double *spread
+        double *covariance
+        double *gain
+
+    ctypedef struct hl_draws:
+        int64_t count
+        const double *u
+        const double *gradient
+        double *steadied
+        double *scores
+        const double *curvature
+        double *information
+
     ctypedef struct hl_transport:
         int k, q, r, n_locals
         int64_t n_subjects, n_chains
@@ -227,3 +274,7 @@ cdef extern from "hlcore.h" nogil:
     hl_outcome hl_judge_step(const hl_state *state, const hl_trial_step *step)
     void hl_raise_damping(int64_t count, const int8_t *chosen, double *damping)
     hl_outcome hl_find_modes(hl_call *call, const hl_state *state, const hl_climb *climb)
+    hl_outcome hl_move_chains(hl_call *call, const hl_chains *chains, const hl_move *move)
+    hl_outcome hl_respond(hl_crew *crew, const hl_response *response)
+    hl_outcome hl_score_draws(hl_crew *crew, const hl_response *response, const hl_draws *draws)
+    hl_outcome hl_inform_draws(hl_crew *crew, const hl_response *response, const hl_draws *draws)

@@ -44,12 +44,22 @@ class Helpers:
         return self.crew
 
 
+def _kept_helpers() -> Helpers | None:
+    helpers: Helpers | None = getattr(_own, "helpers", None)
+    # A forked child inherits no threads.
+    return helpers if helpers and helpers.process == os.getpid() else None
+
+
+def crew_at_hand() -> _core.Crew | None:
+    """For arithmetic between solves, which would not repay waking a thread."""
+    return helpers.crew if (helpers := _kept_helpers()) else None
+
+
 @contextmanager
 def helpers_kept(threads: int) -> Iterator[Helpers]:
     """All that this thread shares out meanwhile goes to one pool. To start a thread takes as long
     as dozens of solves, and a fit shares out thousands of small batches."""
-    helpers = getattr(_own, "helpers", None)
-    if helpers and helpers.process == os.getpid():  # a forked child inherits no threads
+    if helpers := _kept_helpers():
         yield helpers
         return
     helpers = Helpers(threads)

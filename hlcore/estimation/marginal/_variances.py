@@ -33,7 +33,8 @@ class Variances:
         self.rows, self.columns = np.array(entries, dtype=int).reshape(-1, 2).T
         cells = [(*cell, entry) for entry, cell in enumerate(entries)]
         cells += [(k, k, entries.index((j, j))) for j, *later in spreads.values() for k in later]
-        self.cell_rows, self.cell_columns, self.entry_of = np.array(cells, int).reshape(-1, 3).T
+        self.cells = np.array(cells, np.int32).reshape(-1, 3)  # hl_cell in src_c/hlcore.h
+        self.cell_rows, self.cell_columns, self.entry_of = self.cells.T.astype(int)
         self.ties = np.eye(len(entries))[self.entry_of]  # [cells, entries]
         self.names = [*self.taus, *self.pairs]
         self._tau_rows = np.array([*self.taus.values()], int)

@@ -37,14 +37,15 @@ def doubts_of_approximation(problem: Problem, optimum: Optimum) -> list[Finding]
     for share in split(problem.n, SUBJECTS_AT_ONCE):
         target = Target(problem, share, theta, factor)
         response = Response(
-            target, optimum.state.information[0, share], optimum.state.gradient[0, share]
+            target,
+            marginal.variances,
+            optimum.state.information[0, share],
+            optimum.state.gradient[0, share],
         )
         for score, (u, weights, gradient) in zip(
             scores, weighted_samples(target, draws[share], _DRAWS, generator), strict=False
         ):
-            score[share] = np.einsum(
-                "nd,ndp->np", weights, response.scores(u, gradient, marginal.variances)
-            )
+            score[share] = np.einsum("nd,ndp->np", weights, response.scored(u, gradient).scores)
     jacobian, _, curvature, *_ = optimum.derivatives
     steps = (
         marginal.with_prior(marginal.psi_at(optimum.position), scores)

@@ -25,6 +25,7 @@ class ChainTargets(Target):
     def __init__(self, problem: Problem, placed: Placed) -> None:
         self.problem, self.subjects, self.loading = problem, problem.kernel.subjects, placed.loading
         self._placed = placed
+        self.typical = self.locals(0 * placed.u)
 
     def locals(self, u: Array) -> Array:
         locals = self._placed.locals.copy()

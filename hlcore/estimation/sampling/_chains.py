@@ -1,7 +1,7 @@
 """Markov chains of the random effects given the data, several for each subject.
 
-The target is exp h(u), with h(u) = l(x) - |u|²/2 and x = design theta + Z L u. A point at which
-a subject cannot be solved has density 0.
+The target is exp h(u), with h(u) = l(x) - |u|²/2 and x = design theta + Z L u. src_c/chains.c
+makes the moves.
 """
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from hlcore._arrays import Array, applied, squared, transposed
 from hlcore.estimation.sampling._class_leaps import ClassLeaps
 from hlcore.estimation.sampling._target import Target
-from hlcore.kernel._normals import local_normals
+from hlcore.kernel._core import move_chains
 
 _WALK_ACCEPTANCE, _COORDINATE_ACCEPTANCE, _LANGEVIN_ACCEPTANCE = 0.3, 0.4, 0.5
 _ADAPTATION = 0.4  # the change in a log step size, for each unit of acceptance off its target
@@ -45,6 +45,11 @@ class Chains:
     def heights(self) -> Array:
         return self.loglik - 0.5 * squared(self.u)
 
+    @property
+    def best(self) -> Array:
+        """[subjects, r]: the u of each one's highest chain."""
+        return self.u[np.arange(len(self.u)), self.heights.argmax(axis=1)]
+
     def differentiate(self) -> None:
         batch = self.target.score(self.u, order=1)
         self.effort += _EFFORT_OF_AN_ITERATION * batch.effort
@@ -57,14 +62,12 @@ class Chains:
     def follow(self, target: Target, u: Array) -> None:
         """To other population values, and to `u`. A chain that this throws off a curved ridge tries
         keeping its own parameters instead. One that is left infeasible joins its best sibling."""
-        before, locals = self.heights, self.target.locals(self.u)
+        before, old_target, old_u = self.heights, self.target, self.u
         self.target, self.u = target, u
         self.differentiate()
         if len(thrown := np.flatnonzero((self.heights < before - self.far_behind).any(axis=1))):
-            kept = (locals[thrown] - target.typical[thrown, None])[
-                ..., target.problem.random_locals
-            ]
-            u = kept @ np.linalg.pinv(target.factor).T
+            kept = old_target.locals(old_u)[thrown] - target.typical[thrown, None]
+            u = kept[..., target.problem.random_locals] @ np.linalg.pinv(target.factor).T
             there = target.of(thrown).score(u, order=1)
             is_better = there.loglik - 0.5 * squared(u) > self.heights[thrown] + self.far_behind
             subject, chain = np.nonzero(is_better)
@@ -108,38 +111,30 @@ class Chains:
         self._adapt(size, self._metropolis(u), _COORDINATE_ACCEPTANCE)
 
     def langevin_step(self) -> None:
-        """A share e of the Gauss-Newton step, plus noise of covariance e (2 - e) C^-1, with C taken
-        where the chain stands (Girolami and Calderhead, 2011). It follows a curved ridge, and is
-        always accepted where the target is normal. Expects `differentiate`, and keeps it current.
-        """
-        share, loading = self._langevin_size[:, None, None], self.target.loading
-        noise_size = np.sqrt(share * (2 - share))
-
-        here = local_normals(self.information, loading, self.gradient, self.u)
+        """Expects `differentiate`, and keeps it current."""
         noise = self.generator.standard_normal(self.u.shape)
-        u = self.u + share * here.step + noise_size * applied(here.spread, noise)
-        there = self.target.score(u, order=1)
-        back = local_normals(there.information, loading, there.gradient, u)
-        noise_back = applied(transposed(back.root), self.u - u - share * back.step) / noise_size
-        hastings = back.log_det - here.log_det + 0.5 * (squared(noise) - squared(noise_back))
-        if self.adapts:  # far out in a tail the way back is so unlikely that no climb would pass
-            hastings = np.maximum(hastings, -self.far_behind)
-        accepted = self._metropolis(u, hastings, there.loglik)
-        self.gradient[accepted] = there.gradient[accepted]
-        self.information[accepted] = there.information[accepted]
+        accepted = self._metropolis(noise, share=self._langevin_size)
         self._adapt(self._langevin_size, accepted, _LANGEVIN_ACCEPTANCE)
-        np.clip(self._langevin_size, 1e-4, 1, out=self._langevin_size)
+        self._langevin_size.clip(1e-4, 1, out=self._langevin_size)
 
     def _metropolis(
-        self, u: Array, hastings: Array | float = 0.0, loglik: Array | None = None
+        self, proposal: Array, hastings: Array | None = None, share: Array | None = None
     ) -> Array:
-        """`hastings` is the log of the reverse proposal's density over the forward one's."""
-        loglik = self.target.score(u).loglik if loglik is None else loglik
-        log_ratio = loglik - 0.5 * squared(u) - self.heights + hastings
-        accepted = log_ratio > -self.generator.standard_exponential(log_ratio.shape)
-        self.u[accepted], self.loglik[accepted] = u[accepted], loglik[accepted]
+        """Which chains have moved. The arguments are those of hl_move in src_c/hlcore.h."""
+        problem, shape = self.target.problem, self.loglik.shape
+        slack, accepted = self.generator.standard_exponential(shape), np.empty(shape, bool)
+        # Far out in a tail the way back is so unlikely that no climb would pass.
+        least = -self.far_behind if self.adapts else -np.inf
+        problem.kernel.run(
+            move_chains,
+            (self, proposal, hastings, share, least, slack, accepted),
+            accepted.size,
+            share is not None,
+            measured=problem.measured,
+            rtol=problem.search_rtol,
+        )
         return accepted
 
     def _adapt(self, size: Array, accepted: Array, wanted: float) -> None:
         if self.adapts:
-            size *= np.exp(_ADAPTATION * (accepted.mean(axis=1) - wanted))
+            size *= np.exp(_ADAPTATION * (accepted.sum(axis=1) / accepted.shape[1] - wanted))

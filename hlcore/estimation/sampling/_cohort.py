@@ -1,4 +1,4 @@
-"""A share of the subjects with their chains."""
+"""The subjects' chains, with the running means by which they respond to the population values."""
 
 import numpy as np
 
@@ -19,12 +19,12 @@ class Cohort:
     def __init__(
         self, target: Target, u: Array, variances: Variances, generator: np.random.Generator
     ) -> None:
-        self.chains, self.variances = Chains(target, u, generator), variances
-        self.chains.replace(np.isinf(self.chains.loglik))
+        self.chains = chains = Chains(target, u, generator)
+        chains.replace(np.isinf(chains.loglik))
         self._information = self._bounded_information()
         self._roams = 0
-        self.response = Response(target, self._information, 0 * self.chains.gradient[:, 0])
-        self._steady()
+        self.response = Response(target, variances, self._information, 0 * chains.gradient[:, 0])
+        self.scores()
         self.learn()
 
     def roam(self, values: tuple[Array, Array] | None) -> None:
@@ -49,22 +49,15 @@ class Cohort:
         else:
             self.move_to(*values)
 
-    def sample(self) -> Array:
-        """Moves every chain along its gradient, and returns the scores of the new draws."""
-        chains = self.chains
-        chains.langevin_step()
-        self._steady()
-        scores = self.response.scores(chains.u, chains.gradient, self.variances)
-        return scores * self.trusted[..., None]
-
-    def _steady(self) -> None:
-        """Notes each chain's steadied gradient, and the share of its draw that is trusted, which is
-        small far from equilibrium."""
+    def scores(self) -> Array:
+        """Of the present draws. It notes each one's steadied gradient, and the share of it that is
+        trusted, which is small far from equilibrium."""
         chains, target = self.chains, self.chains.target
-        gradient = self.response.steadied(chains.u, chains.gradient)
-        size = squared(gradient @ target.loading) / (squared(chains.u) + chains.u.shape[2])
+        self._steadied, scores = self.response.scored(chains.u, chains.gradient)
+        size = squared(self._steadied @ target.loading) / (squared(chains.u) + chains.u.shape[2])
         excess = np.maximum(size / target.problem.tuning.sampler.wild, 1)
-        self._steadied, self.trusted = gradient, np.isfinite(chains.loglik) / np.sqrt(excess)
+        self.trusted = np.isfinite(chains.loglik) / np.sqrt(excess)
+        return scores * self.trusted[..., None]
 
     def move_to(self, theta: Array, factor: Array) -> None:
         old, self.response = self.response, self.response.at(theta, factor)
@@ -77,6 +70,7 @@ class Cohort:
         self._information += (1 - _MEMORY) * (self._bounded_information() - self._information)
         self.response = Response(
             chains.target,
+            old.variances,
             self._information.copy(),
             _MEMORY * old.gradient + (1 - _MEMORY) * gradient,
         )
@@ -96,11 +90,8 @@ class Cohort:
         """Random walks miss a narrow peak. Half the chains go to any that `remote_modes` finds.
         Returns whether there was one."""
         chains, target = self.chains, self.chains.target
-        best = np.take_along_axis(chains.u, chains.heights.argmax(axis=1)[:, None, None], axis=1)
-        problem, best = target.problem, best[:, 0]
-        state = State.at(
-            problem, target.theta[None], target.factor, best[None], None, target.subjects
-        )
+        problem, best = target.problem, chains.best
+        state = State.at(problem, target.theta[None], target.factor, best[None])
         peak = remote_modes(state.evaluated(), chains.generator)
         if (has_moved := (peak != best).any(axis=1)).any():
             chains.u[has_moved, ::2] = peak[has_moved, None]

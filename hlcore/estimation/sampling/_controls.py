@@ -37,14 +37,21 @@ class Regression:
         self._products = self._products + transposed(variates) @ values
 
     def slopes(self) -> Array:
-        """[subjects, variates, values]. The ridge grows with the variates for each draw."""
+        """[subjects, variates, values]"""
+        mean, squares = self._centred_squares()
+        return np.linalg.solve(squares, self._products - mean * self._values.sum(axis=1)[:, None])
+
+    def means(self) -> Array:
+        """Each chain's, less its variates times the slopes. Those are too many to be formed."""
+        mean, squares = self._centred_squares()
+        weights = transposed(np.linalg.solve(squares, transposed(self._variates)))
+        explained = weights @ self._products - weights @ mean * self._values.sum(axis=1)[:, None]
+        return (self._values - explained) / self._count
+
+    def _centred_squares(self) -> tuple[Array, Array]:
+        """The variates' mean too. The ridge grows with the variates for each draw."""
         _, chains, count = self._variates.shape
         draws = self._count * chains
         mean = self._variates.sum(axis=1)[..., None] / draws
         squares = self._squares - draws * mean * transposed(mean)
-        squares += (count / draws * squares + _LEAST_SQUARES) * np.eye(count)
-        return np.linalg.solve(squares, self._products - mean * self._values.sum(axis=1)[:, None])
-
-    def means(self) -> Array:
-        """Each chain's, less what the variates explain."""
-        return (self._values - self._variates @ self.slopes()) / self._count
+        return mean, squares + (count / draws * squares + _LEAST_SQUARES) * np.eye(count)

@@ -33,36 +33,53 @@ class Sampled(NamedTuple):
     pliancy: Array
 
 
-class CohortTally:
+class Tally:
+    """A subject's chains are independent, so their differences show the Monte Carlo error however
+    slowly they mix."""
+
     def __init__(self, cohort: Cohort) -> None:
         self._cohort, self._centre = cohort, cohort.chains.u.mean(axis=1, keepdims=True)
         self._of_scores, self._uncentred = Regression(), Regression()
         problem = cohort.chains.target.problem  # where the likelihood jumps, their mean is not 0
         self._has_variates = problem.r <= _MOST_EFFECTS and not problem.jumps
         self._slopes: Array | None = None
-        self.draws: list[Array] = []
-        self.scores: Array = np.zeros(())  # [subjects, chains, p], summed over the iterations
+        self.path: list[Array] = []
+        self._draws: list[Array] = []
+        self._scores: Array = np.zeros(())  # [subjects, chains, p], summed over the iterations
 
-    def add(self, scores: Array) -> Array:
+    def add(self, psi: Array, scores: Array) -> Array:
         """Takes in the chains' present draws, and returns each subject's mean score."""
         cohort, chains, variates = self._cohort, self._cohort.chains, self._variates()
         uncentred = cohort.response.information_less_score_squared(
-            chains.u, chains.gradient, self._curvature(), scores, cohort.variances
+            chains.u, chains.gradient, self._curvature(), scores
         )
         self._uncentred.add(uncentred.reshape(*scores.shape[:2], -1), variates)
         # Slopes from these very draws would bias each subject a little, and a score adds that up.
-        if len(self.draws) >= _SLOPES_FROM and not len(self.draws) % _BATCH:
+        if len(self.path) >= _SLOPES_FROM and not len(self.path) % _BATCH:
             self._slopes = self._of_scores.slopes()
         self._of_scores.add(scores, variates)
         if self._slopes is not None:
             scores = scores - variates @ self._slopes
-        self.scores = self.scores + scores
-        self.draws.append(chains.u.copy())
+        self._scores = self._scores + scores
+        self.path.append(psi)
+        self._draws.append(chains.u.copy())
         return scores.mean(axis=1)
+
+    @property
+    def scores(self) -> Array:
+        return self._scores.mean(axis=1) / len(self.path)
+
+    def draws(self) -> Array:
+        """[subjects, draws, r]"""
+        return np.concatenate(self._draws, axis=1)
+
+    def noise(self) -> Array:
+        """R, with R'R the Monte Carlo covariance of the score."""
+        return _deviations(self._scores / len(self.path))
 
     def information(self) -> Array:
         """[subjects, chains, p, p]"""
-        scores = self.scores / len(self.draws)
+        scores = self._scores / len(self.path)
         # A chain's score times the others', so that the product has no part of their noise.
         others = (scores.sum(axis=1, keepdims=True) - scores) / (scores.shape[1] - 1)
         crossed = scores[..., None] * others[..., None, :]
@@ -80,7 +97,7 @@ class CohortTally:
 
     def _curvature(self) -> Array:
         """The information. What a Hessian adds to it counts for all that were passed over too."""
-        chains, (batch, place) = self._cohort.chains, divmod(len(self.draws), _BATCH)
+        chains, (batch, place) = self._cohort.chains, divmod(len(self.path), _BATCH)
         if place != _BATCH // 2:
             return chains.information
         # Without variates, more of them would not lessen the noise.
@@ -91,48 +108,23 @@ class CohortTally:
         return curvature
 
 
-class Tally:
-    """A subject's chains are independent, so their differences show the Monte Carlo error however
-    slowly they mix."""
-
-    def __init__(self, cohorts: list[Cohort]) -> None:
-        self.path: list[Array] = []
-        self.of = {cohort: CohortTally(cohort) for cohort in cohorts}
-
-    @property
-    def scores(self) -> Array:
-        return self._scores_by_chain().mean(axis=1)
-
-    def draws(self) -> Array:
-        """[subjects, draws, r]"""
-        return np.concatenate([np.concatenate(own.draws, axis=1) for own in self.of.values()])
-
-    def noise(self) -> Array:
-        """R, with R'R the Monte Carlo covariance of the score."""
-        return _deviations(self._scores_by_chain())
-
-    def curvature(self, basis: Basis, prior_precision: Array) -> Sampled:
-        """In `basis` the linearised information is the identity, and each eigenvalue is shrunk
-        towards 1 by its noise, as under a normal prior."""
-        directions, of_theta = basis.directions, basis.directions[: len(prior_precision)]
-        by_chain = np.concatenate(
-            [np.nan_to_num(directions.T @ k.information() @ directions) for k in self.of.values()]
-        )
-        total = by_chain.mean(axis=1).sum(axis=0) + (of_theta.T * prior_precision) @ of_theta
-        sampled, vectors = np.linalg.eigh(total)
-        noise = np.sqrt(((_deviations(by_chain) @ vectors) ** 2).sum(axis=(0, 1)))
-        values = 1 + (sampled - 1) / (1 + (noise / _EVEN_WEIGHT) ** 2)
-        values = np.where(values > _LEAST_CURVATURE, values, 1.0)
-        is_noisy = (noise > _NOISY) | (values > _OVERSTATED * sampled)
-        unshrunk = np.maximum(sampled, np.maximum(noise, _LEAST_CURVATURE))
-        return Sampled(
-            invert(basis, (vectors * values) @ vectors.T),
-            bool(is_noisy.any()),
-            (directions @ vectors / unshrunk) @ (directions @ vectors).T,
-        )
-
-    def _scores_by_chain(self) -> Array:
-        return np.concatenate([own.scores for own in self.of.values()]) / len(self.path)
+def sampled_curvature(information: Array, basis: Basis, prior_precision: Array) -> Sampled:
+    """From each chain's `information`. In `basis` the linearised information is the identity, and
+    each eigenvalue is shrunk towards 1 by its noise, as under a normal prior."""
+    directions, of_theta = basis.directions, basis.directions[: len(prior_precision)]
+    by_chain = np.nan_to_num(directions.T @ information @ directions)
+    total = by_chain.mean(axis=1).sum(axis=0) + (of_theta.T * prior_precision) @ of_theta
+    sampled, vectors = np.linalg.eigh(total)
+    noise = np.sqrt(((_deviations(by_chain) @ vectors) ** 2).sum(axis=(0, 1)))
+    values = 1 + (sampled - 1) / (1 + (noise / _EVEN_WEIGHT) ** 2)
+    values = np.where(values > _LEAST_CURVATURE, values, 1.0)
+    is_noisy = (noise > _NOISY) | (values > _OVERSTATED * sampled)
+    unshrunk = np.maximum(sampled, np.maximum(noise, _LEAST_CURVATURE))
+    return Sampled(
+        invert(basis, (vectors * values) @ vectors.T),
+        bool(is_noisy.any()),
+        (directions @ vectors / unshrunk) @ (directions @ vectors).T,
+    )
 
 
 def _deviations(by_chain: Array) -> Array:

@@ -18,9 +18,8 @@ from hlcore.estimation.marginal._classes import OverClasses
 from hlcore.estimation.marginal._likelihood import Marginal, NoModeError
 from hlcore.estimation.marginal._observed import observed_curvature
 from hlcore.estimation.sampling._chains import loosest_tolerance
-from hlcore.estimation.sampling._cohort import Cohort
 from hlcore.estimation.sampling._importance import SUBJECTS_AT_ONCE, Budget, integrate
-from hlcore.estimation.sampling._louis import Tally, within_complete_data
+from hlcore.estimation.sampling._louis import Tally, sampled_curvature, within_complete_data
 from hlcore.estimation.sampling._saem import Saem
 from hlcore.estimation.sampling._sampler import Sampler
 from hlcore.estimation.sampling._target import Target
@@ -46,7 +45,7 @@ def maximise_by_saem(marginal: Marginal, rough: Optimum, run: Run) -> Optimum:
     saem = Saem(sampler, run.monitor)
     for _ in range(tuning.attempts):
         saem.explore()
-        tally = Tally(sampler.cohorts)
+        tally = Tally(sampler.cohort)
         for look, iterations in enumerate(tuning.smoothing):
             saem.smooth(iterations, tally)
             if not run.monitor.may_continue:
@@ -87,7 +86,7 @@ def evaluate_by_sampling(state: State, marginal: Marginal, seed: int) -> Optimum
     psi = np.append(state.theta, marginal.variances.start)
     sampler = _burnt_in(marginal, psi, state.u[0], seed)
     for _ in range(state.problem.tuning.sampler.peak_searches):
-        sampler.each(Cohort.seek_peaks)
+        sampler.cohort.seek_peaks()
         for _ in range(state.problem.tuning.sampler.burn_in):
             sampler.iterate(exploring=True)
     return _evaluated(sampler, None)
@@ -110,7 +109,7 @@ def _burnt_in(marginal: Marginal, psi: Array, u: Array, seed: int) -> Sampler:
 def _evaluated(sampler: Sampler, trouble: Finding | None) -> Optimum:
     draws = sampler.fresh_draws(_SAMPLING_ITERATIONS if trouble is None else 4)
     marginal, psi = sampler.marginal, sampler.psi
-    position = marginal.position_of(psi, sampler.best_draws())
+    position = marginal.position_of(psi, sampler.chains.best)
     optimum = Optimum.without_derivatives(
         marginal.names, marginal.reported(psi)[0], np.nan, position, trouble
     )
@@ -125,7 +124,7 @@ def _known_information(sampler: Sampler, psi: Array) -> Array:
         return linearised
     marginal, rtol = OverClasses(problem, linearised=True), problem.rtol
     try:
-        point = marginal.evaluate(psi[None], sampler.best_draws()[None], rtol, 1e-6)
+        point = marginal.evaluate(psi[None], sampler.chains.best[None], rtol, 1e-6)
     except NoModeError:
         return linearised
     curvature, _ = observed_curvature(marginal, point, rtol)
@@ -138,7 +137,9 @@ def _assessed(sampler: Sampler, tally: Tally) -> tuple[Optimum, Array]:
     errors."""
     marginal, psi = sampler.marginal, np.mean(tally.path, axis=0)
     basis = whiten(_known_information(sampler, psi), marginal.least_information())
-    curvature, is_noisy, pliancy = tally.curvature(basis, marginal.problem.prior.precision)
+    curvature, is_noisy, pliancy = sampled_curvature(
+        tally.information(), basis, marginal.problem.prior.precision
+    )
     gradient = marginal.with_prior(psi, tally.scores)
     step = curvature.inverse @ gradient
     of_score = tally.noise()
@@ -148,7 +149,7 @@ def _assessed(sampler: Sampler, tally: Tally) -> tuple[Optimum, Array]:
     derivatives = Derivatives(
         jacobian, tally.scores, curvature, step, float(gradient @ step), allowance
     )
-    position = marginal.position_of(psi, sampler.best_draws())
+    position = marginal.position_of(psi, sampler.chains.best)
     optimum = Optimum(marginal.names, values, np.nan, position, derivatives)
     variances = np.einsum("ai,ij,aj->a", jacobian, curvature.inverse, jacobian)
     by_seed = ((of_score @ pliancy @ jacobian.T) ** 2).sum(axis=0)
@@ -168,7 +169,7 @@ def _with_likelihood(optimum: Optimum, sampler: Sampler, draws: Array) -> Optimu
     effort = tuning.importance_effort * max(tuning.small_trial / problem.n, 1)
     budget = Budget(_IMPORTANCE_ROUNDS, in_round, variance, effort)
     integrals = integrate(target, draws, sampler.seed, budget)
-    state = sampler.state(sampler.best_draws()).evaluated()
+    state = sampler.state(sampler.chains.best).evaluated()
     find_modes(state, 1e-4, 100)
     effects = draws @ sampler.values()[1].T
     count = min(int(np.clip(_DRAWS_IN_ALL // problem.n, *_KEPT_DRAWS)), draws.shape[1])

@@ -11,7 +11,10 @@ A = Z L and S = (I + A' K° A)^-1, a change d in theta and L moves
     u by c = S (dA' g° - A' K° e),   where e = design dtheta + dA u,   and x by w = e + A c.
 
 The complete data's score along d is g'w - u'c + div c. It has no variance in a linear model.
+src_c/response.c works it out, with its Hessian.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +22,8 @@ from hlcore._arrays import Array, applied, transposed
 from hlcore.estimation._problem import Problem
 from hlcore.estimation.marginal._variances import Variances
 from hlcore.estimation.sampling._target import Target
-from hlcore.kernel._normals import local_normals
+from hlcore.kernel._core import ResponseView
+from hlcore.kernel._threads import crew_at_hand
 
 _FIRM = 1e7  # information, in large changes
 
@@ -36,44 +40,30 @@ def with_jumps_held(problem: Problem, information: Array) -> Array:
     return information
 
 
-class Response:
-    def __init__(self, target: Target, information: Array, gradient: Array) -> None:
-        """Takes K° [subjects, k, k] and g° [subjects, k]."""
-        information = with_jumps_held(target.problem, information)
-        self.target, self.information, self.gradient = target, information, gradient
-        origin = np.zeros((len(gradient), target.problem.r))
-        self.root, self.spread, *_ = local_normals(information, target.loading, gradient, origin)
-        self.covariance = self.spread @ transposed(self.spread)  # S
-        self.gain = self.covariance @ transposed(target.loading) @ information  # S A' K°
+class Scored(NamedTuple):
+    """[subjects, draws, ...]"""
 
-    @staticmethod
-    def from_draws(target: Target, u: Array, gradient: Array, information: Array) -> "Response":
-        first = Response(target, information.mean(axis=1), gradient.mean(axis=1))
-        return Response(target, first.information, first.steadied(u, gradient).mean(axis=1))
+    steadied: Array  # g, less the part that the gradient of h by u explains, which has mean 0
+    scores: Array  # of the complete data, by theta and by the entries of L
+
+
+class Response:
+    def __init__(
+        self, target: Target, variances: Variances, information: Array, gradient: Array
+    ) -> None:
+        """Takes K° [subjects, k, k] and g° [subjects, k]."""
+        self.target, self.variances, self.gradient = target, variances, gradient
+        self.information = with_jumps_held(target.problem, information)
+        self._view = ResponseView(crew_at_hand(), target, variances, self.information, gradient)
+        self.root, self.spread = self._view.root, self._view.spread
+        self.covariance, self.gain = self._view.covariance, self._view.gain  # S, and S A' K°
 
     def at(self, theta: Array, factor: Array) -> "Response":
         target = Target(self.target.problem, self.target.subjects, theta, factor)
-        return Response(target, self.information, self.gradient)
+        return Response(target, self.variances, self.information, self.gradient)
 
-    def steadied(self, u: Array, gradient: Array) -> Array:
-        """g, less the part that the gradient of h by u explains. The latter has mean 0."""
-        return gradient - (gradient @ self.target.loading - u) @ self.gain
-
-    def scores(self, u: Array, gradient: Array, variances: Variances) -> Array:
-        """[subjects, draws, p]: the complete data's score by theta and by the entries of L."""
-        problem, loading = self.target.problem, self.target.loading
-        rows, columns = np.array(problem.random_locals)[variances.cell_rows], variances.cell_columns
-        steadied, newton_step = (
-            self.steadied(u, gradient),
-            (gradient @ loading - u) @ self.covariance,
-        )
-        by_theta = steadied[..., problem.local_of] * problem.design[self.target.subjects, None]
-        by_cells = (
-            steadied[..., rows] * u[..., columns]
-            + self.gradient[:, None, rows] * newton_step[..., columns]
-            - self.gain[:, None, columns, rows]
-        )
-        return np.concatenate([by_theta, variances.by_entries(by_cells)], axis=-1)
+    def scored(self, u: Array, gradient: Array) -> Scored:
+        return Scored(*self._view.score(crew_at_hand(), u, gradient))
 
     def carried(self, u: Array, new: "Response") -> Array:
         """u at the population values of `new`, which shares K° and g°. It takes S and A there, so
@@ -84,29 +74,7 @@ class Response:
         return u + drift[:, None] - held @ transposed(new.gain)
 
     def information_less_score_squared(
-        self, u: Array, gradient: Array, curvature: Array, scores: Array, variances: Variances
+        self, u: Array, gradient: Array, curvature: Array, scores: Array
     ) -> Array:
-        """[subjects, draws, p, p]: minus the complete data's Hessian, less its score's square.
-
-        The former is w' curvature w + c'c - c'E - E'c, where E = dA' g holds the terms in which L
-        and u both move, and then the Jacobian's part.
-        """
-        problem, (n, draws, r), p = self.target.problem, u.shape, scores.shape[-1]
-        rows, columns = np.array(problem.random_locals)[variances.cell_rows], variances.cell_columns
-        q, k, ties = len(problem.names), problem.k, variances.ties
-        entries = q + variances.entry_of
-        # One product of two stacks gives the sum, as a pass over p × p numbers costs the most.
-        left, right = np.zeros((2, n, draws, k + 2 * r + 1, p))
-        w, c, both_move, score = np.split(left, [k, k + r, k + 2 * r], axis=2)
-        w[..., problem.local_of, np.arange(q)] = problem.design[self.target.subjects, None]
-        w[..., rows, entries] = u[..., columns]  # so far it is e
-        drift = self.covariance[..., columns] * self.gradient[:, None, rows]
-        np.matmul(-self.gain[:, None], w, out=c)
-        c[..., q:] += variances.by_entries(drift)[:, None]
-        w += self.target.loading @ c
-        both_move[..., columns, entries], score[..., 0, :] = gradient[..., rows], scores
-        np.concatenate([curvature @ w, c - both_move, -c, -score], axis=2, out=right)
-        total = transposed(left) @ right
-        crossed = self.gain[:, columns][:, :, rows]
-        total[..., q:, q:] += (ties.T @ (crossed * transposed(crossed)) @ ties)[:, None]
-        return total
+        """[subjects, draws, p, p]: minus the complete data's Hessian, less its score's square."""
+        return self._view.inform(crew_at_hand(), u, gradient, curvature, scores)

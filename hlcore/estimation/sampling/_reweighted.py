@@ -31,7 +31,10 @@ class Reweighted(Marginal):
         target = Target(problem, np.arange(problem.n), position.theta, position.factor)
         batch = target.score(draws, order=1, rtol=problem.rtol)
         self._heights = batch.loglik - 0.5 * squared(draws)
-        self._origin = Response.from_draws(target, draws, batch.gradient, batch.information)
+        information = batch.information.mean(axis=1)
+        first = Response(target, self.variances, information, batch.gradient.mean(axis=1))
+        gradient = first.scored(draws, batch.gradient).steadied.mean(axis=1)
+        self._origin = Response(target, self.variances, information, gradient)
 
     def evaluate(
         self, psi: Array, u: Array, rtol: float, accuracy: float, near: Point | None = None
@@ -41,9 +44,8 @@ class Reweighted(Marginal):
             self._origin,
             self.variances.factor(psi[0, self.q :]),
         )
-        target = Target(problem, origin.target.subjects, psi[0, : self.q], factor)
-        response = Response(target, origin.information, origin.gradient)
-        draws = origin.carried(self._draws, response)
+        response = origin.at(psi[0, : self.q], factor)
+        target, draws = response.target, origin.carried(self._draws, response)
         batch = target.score(draws, order=1, rtol=problem.rtol)
         # J = S (I + A' K° A°), where A° is the loading at the origin.
         coupled = origin.information @ origin.target.loading
@@ -53,7 +55,7 @@ class Reweighted(Marginal):
         totals, weights = log_sum(np.where(np.isfinite(self._heights), log_ratios, -np.inf))
         self._require(totals[None] > -1e299)
 
-        scores = response.scores(draws, batch.gradient, self.variances)
+        scores = response.scored(draws, batch.gradient).scores
         # What the map's derivative gains away from its origin.
         rows, columns = self._cell_locals, self.variances.cell_columns
         left_behind = (origin.target.locals(self._draws) - target.locals(draws))[..., : problem.k]

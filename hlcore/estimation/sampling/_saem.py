@@ -14,7 +14,6 @@ from hlcore._arrays import Array
 from hlcore.estimation._curvature import whiten
 from hlcore.estimation._monitor import Monitor
 from hlcore.estimation.marginal._quasi_newton import shortened, step_within_reach
-from hlcore.estimation.sampling._cohort import Cohort
 from hlcore.estimation.sampling._louis import Tally
 from hlcore.estimation.sampling._sampler import Sampler
 
@@ -37,7 +36,7 @@ class Saem:
                 window > self._tuning.long_climb
             ):
                 searches -= 1
-                if searches >= 0 and any(sampler.each(Cohort.seek_peaks)):
+                if searches >= 0 and sampler.cohort.seek_peaks():
                     quiet = 0
                 elif window > 1:
                     return

@@ -8,7 +8,7 @@ from support.lines import LINE, LINE_DATA
 import hlcore
 from hlcore.estimation._curvature import whiten
 from hlcore.estimation.sampling._controls import Regression, control_variates
-from hlcore.estimation.sampling._louis import Tally
+from hlcore.estimation.sampling._louis import sampled_curvature
 
 
 def log_gammas(shape, size):
@@ -56,11 +56,11 @@ def test_a_linear_models_standard_errors_hardly_depend_on_the_seed():
             assert errors[name] == pytest.approx(exact[name], rel=0.004)
 
 
-class Known:
-    """One subject whose two chains give a curvature of `centre`, to within `noise`."""
-
-    def __init__(self, centre, noise):
-        self.information = lambda: np.reshape([centre - noise, centre + noise], (1, 2, 1, 1))
+def of_two_chains(centre, noise, linearised):
+    """One subject, whose two chains give a curvature of `centre` to within `noise`."""
+    information = np.reshape([centre - noise, centre + noise], (1, 2, 1, 1))
+    basis = whiten(np.full((1, 1), linearised), np.full(1, 1e-6))
+    return sampled_curvature(information, basis, np.zeros(1))
 
 
 @pytest.mark.parametrize(
@@ -68,15 +68,11 @@ class Known:
     [(0.2, 0, 0.2, False), (0.6, 0.1, 0.8, False), (0.2, 0.1, 0.6, True), (-1, 0, 1, True)],
 )
 def test_a_curvature_leans_on_the_linearised_one_by_its_noise(centre, noise, taken, is_noisy):
-    tally = Tally([])
-    tally.of = {None: Known(centre, noise)}
-    curvature, says, _ = tally.curvature(whiten(np.eye(1), np.full(1, 1e-6)), np.zeros(1))
+    curvature, says, _ = of_two_chains(centre, noise, 1.0)
     assert (1 / curvature.inverse.item(), says) == (pytest.approx(taken), is_noisy)
 
 
 @pytest.mark.parametrize(("centre", "noise", "taken"), [(0.2, 0.1, 0.2), (-1, 0.25, 0.25)])
 def test_the_seeds_effect_goes_by_the_curvature_that_was_sampled(centre, noise, taken):
-    tally = Tally([])
-    tally.of = {None: Known(4 * centre, 4 * noise)}
-    sampled = tally.curvature(whiten(np.full((1, 1), 4.0), np.full(1, 1e-6)), np.zeros(1))
+    sampled = of_two_chains(4 * centre, 4 * noise, 4.0)
     assert sampled.pliancy.item() == pytest.approx(1 / (4 * taken))

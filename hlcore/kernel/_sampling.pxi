@@ -1,0 +1,122 @@
+# The samplers' arithmetic for each subject. It is a part of _core.pyx.
+
+
+def move_chains(Call call, chains, proposal, hastings, share, double least, slack, accepted):
+    """It writes into the arrays of `chains`, which must be contiguous."""
+    cdef Reader reader = Reader()
+    cdef c.hl_chains own
+    cdef c.hl_model *model = &call.call.model
+    own.n_subjects, own.n_chains, own.r = chains.u.shape
+    target = chains.target
+    own.n_loadings = own.n_chains if target.loading.ndim == 3 else 1
+    own.subject = reader.read_ints(target.subjects, own.n_subjects)
+    own.loading = reader.read(target.loading, own.n_loadings * model.n_free * own.r)
+    own.typical = reader.read(target.typical, own.n_subjects * own.n_loadings * model.n_locals)
+    memset(&own.points, 0, sizeof(c.hl_points))
+    own.points.u, own.points.loglik = doubles(chains.u), doubles(chains.loglik)
+    if share is not None:
+        own.points.gradient = doubles(chains.gradient)
+        own.points.information = doubles(chains.information)
+
+    cdef c.hl_move move
+    cdef Py_ssize_t jobs = own.n_subjects * own.n_chains
+    move.proposal, move.hastings = reader.read(proposal, jobs * own.r), reader.read(hastings, jobs)
+    move.share, move.least_hastings = reader.read(share, own.n_subjects), least
+    move.slack, move.accepted = reader.read(slack, jobs), flags(accepted)
+    cdef c.hl_outcome outcome
+    with nogil:
+        outcome = c.hl_move_chains(&call.call, &own, &move)
+    call.require_done(outcome)
+
+
+cdef class ResponseView(Reader):
+    """hl_response, with the arrays that it writes."""
+    cdef c.hl_response view
+    cdef readonly object root, spread, covariance, gain
+
+    def __init__(self, Crew helpers, target, variances, information, gradient):
+        cdef c.hl_response *view = &self.view
+        view.population = population_of(self, target.problem, variances)
+        cdef Py_ssize_t n = len(target.subjects), k = view.population.k, r = view.population.r
+        view.n_subjects, view.subject = n, self.read_ints(target.subjects, n)
+        view.loading = self.read(target.loading, k * r)
+        view.information = self.read(information, n * k * k)
+        view.gradient = self.read(gradient, n * k)
+        self.root, self.spread, self.covariance = np.empty((3, n, r, r))
+        self.gain = np.empty((n, r, k))
+        view.root, view.spread = doubles(self.root), doubles(self.spread)
+        view.covariance, view.gain = doubles(self.covariance), doubles(self.gain)
+        cdef c.hl_crew *crew = crew_of(helpers)
+        cdef c.hl_outcome outcome
+        with nogil:
+            outcome = c.hl_respond(crew, view)
+        require_memory(outcome)
+
+    cdef c.hl_draws draws_of(self, Reader reader, u, gradient) except *:
+        cdef c.hl_draws draws
+        draws.count = u.shape[1]
+        cdef Py_ssize_t rows = self.view.n_subjects * draws.count
+        draws.u = reader.read(u, rows * self.view.population.r)
+        draws.gradient = reader.read(gradient, rows * self.view.population.k)
+        return draws
+
+    def score(self, Crew helpers, u, gradient):
+        cdef Reader reader = Reader()
+        cdef c.hl_draws draws = self.draws_of(reader, u, gradient)
+        steadied = np.empty(gradient.shape)
+        scores = np.empty((self.view.n_subjects, draws.count, self.view.population.p))
+        draws.steadied, draws.scores = doubles(steadied), doubles(scores)
+        cdef c.hl_crew *crew = crew_of(helpers)
+        cdef c.hl_outcome outcome
+        with nogil:
+            outcome = c.hl_score_draws(crew, &self.view, &draws)
+        require_memory(outcome)
+        return steadied, scores
+
+    def inform(self, Crew helpers, u, gradient, curvature, scores):
+        cdef Reader reader = Reader()
+        cdef c.hl_draws draws = self.draws_of(reader, u, gradient)
+        cdef Py_ssize_t n = self.view.n_subjects, p = self.view.population.p
+        draws.curvature = reader.read(curvature, gradient.size * self.view.population.k)
+        draws.scores = reader.read(scores, n * draws.count * p)
+        information = np.empty((n, draws.count, p, p))
+        draws.information = doubles(information)
+        cdef c.hl_crew *crew = crew_of(helpers)
+        cdef c.hl_outcome outcome
+        with nogil:
+            outcome = c.hl_inform_draws(crew, &self.view, &draws)
+        require_memory(outcome)
+        return information
+
+
+cdef c.hl_transport transport_of(guide, placed) except *:
+    cdef c.hl_transport transport
+    transport.n_subjects, transport.n_chains, transport.n_locals = placed.locals.shape
+    transport.k, transport.r = placed.loading.shape[1:]
+    transport.q = len(guide.local_of)
+    transport.local_of = ints(guide.local_of)
+    transport.design, transport.offset = doubles(guide.design), doubles(guide.offset)
+    transport.information, transport.pull = doubles(guide.information), doubles(guide.pull)
+    transport.theta, transport.loading = doubles(placed.theta), doubles(placed.loading)
+    transport.z, transport.locals = doubles(placed.z), doubles(placed.locals)
+    transport.u, transport.y = doubles(placed.u), doubles(placed.y)
+    transport.root, transport.spread = doubles(placed.root), doubles(placed.spread)
+    transport.slope, transport.log_weight = doubles(placed.slope), doubles(placed.log_weight)
+    transport.gradient = transport.by_z = transport.by_theta = transport.by_loading = NULL
+    return transport
+
+
+def place(guide, placed):
+    cdef c.hl_transport transport = transport_of(guide, placed)
+    with nogil:
+        c.hl_place(&transport)
+
+
+def pull_back(guide, placed, gradient, by_theta, by_loading, by_z):
+    cdef c.hl_transport transport = transport_of(guide, placed)
+    transport.gradient, transport.by_z = doubles(gradient), doubles(by_z)
+    transport.by_theta, transport.by_loading = doubles(by_theta), doubles(by_loading)
+    cdef c.hl_outcome outcome
+    with nogil:
+        outcome = c.hl_pull_back(&transport)
+    require_memory(outcome)
