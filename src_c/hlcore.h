@@ -475,6 +475,47 @@ typedef struct {
     const hl_cell *cells;
 } hl_population;
 
+/* The width of each job's peak, with M as in estimation/marginal/_width.py. */
+typedef struct {
+    double *log_det;        /* of C */
+    double *pull;           /* [k][r]: K A M */
+    double *trace_gradient; /* [k]: trace(A M A' dK/dx), for each local */
+} hl_width;
+
+/* FOCEI's, where the locals are `shift` [jobs][k] beyond those of the state. */
+hl_outcome hl_linearised_width(hl_crew *crew, const hl_state *state, const double *shift,
+                               const hl_width *width);
+
+/* Each job's peak. */
+typedef struct {
+    const double *mode;       /* [r] */
+    const double *gradient;   /* [k]: of the log-likelihood, there */
+    const double *covariance; /* [r][r]: the inverse of C, by the Hessian */
+    hl_width width;
+
+    /* Means over a grid's points, or NULL where the mode is the only one. */
+    const double *mean_gradient; /* [k] */
+    const double *gradient_by_u; /* [k][r]: of its outer product with u */
+    const double *mean_slope;    /* [r]: of the gradient of h by u */
+} hl_peaks;
+
+/* The gradient of each job's marginal log-likelihood by psi, as [jobs][p]. */
+hl_outcome hl_score_peaks(hl_crew *crew, const hl_state *state, const hl_population *population,
+                          const hl_peaks *peaks, double *scores);
+
+/* Sums over all the subjects, in the model that is linearised with each one's K and g. */
+typedef struct {
+    const double *loading;     /* [k][r] */
+    const double *information; /* [subjects][k][k] */
+    const double *gradient;    /* [subjects][k] */
+
+    double *fisher;   /* [p][p]: the information on psi */
+    double *by_omega; /* [r][r]: twice the gradient of -loglik by the covariance L L' */
+    double revealed;  /* how many of the random effects the data determine */
+} hl_linearised;
+
+hl_outcome hl_linearise(const hl_population *population, int64_t n_subjects, hl_linearised *sums);
+
 /* How each subject's u responds to psi: see response.c. */
 typedef struct {
     hl_population population;
@@ -503,6 +544,16 @@ typedef struct {
 hl_outcome hl_respond(hl_crew *crew, const hl_response *response);
 hl_outcome hl_score_draws(hl_crew *crew, const hl_response *response, const hl_draws *draws);
 hl_outcome hl_inform_draws(hl_crew *crew, const hl_response *response, const hl_draws *draws);
+
+/* For each subject, total += left' right. These two have `count` rows of so many columns. */
+typedef struct {
+    int64_t n_subjects;
+    int count, left_columns, right_columns;
+    const double *left, *right;
+    double *total;
+} hl_products;
+
+hl_outcome hl_add_products(hl_crew *crew, const hl_products *products);
 
 /* Several chains of a posterior. The jobs are every chain of every subject, by subject. */
 typedef struct {

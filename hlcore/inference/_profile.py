@@ -98,7 +98,7 @@ def _profile_end(marginal: Marginal, top: Point, fit: Fit, name: str, quantile: 
         return edge
     position, goal, scale = marginal.names.index(name), abs(quantile), fit.std_errors[name]
     if not scale > 0:
-        scale = 0.1 * marginal.sizes()[min(position, top.psi.size - 1)]
+        scale = 0.1 * marginal.sizes[min(position, top.psi.size - 1)]
     start = _off_the_boundary(marginal, top, fit, scale) if fit.at_boundary else top
 
     # Newton's method on the distance from the estimate, kept within a bracket.
@@ -133,7 +133,7 @@ def _profile_end(marginal: Marginal, top: Point, fit: Fit, name: str, quantile: 
 def _off_the_boundary(marginal: Marginal, top: Point, fit: Fit, scale: float) -> Point:
     """At a boundary the gradient vanishes by symmetry, so a search must start a little inside."""
     psi, q, variances = top.psi.copy(), marginal.q, marginal.variances
-    least = 0.02 * marginal.sizes()[q:]
+    least = 0.02 * marginal.sizes[q:]
     on_diagonal = variances.rows == variances.columns
     psi[0, q:] = np.where(
         on_diagonal, np.copysign(np.maximum(np.abs(psi[0, q:]), least), psi[0, q:]), psi[0, q:]

@@ -52,7 +52,7 @@ cdef class StateView(Reader):
         view.points.gradient = self.read(state.gradient, jobs * view.k)
         view.points.information = view.curvature = self.read(state.information, jobs * square)
         if state.exact:
-            view.curvature = self.read(state.hessian, jobs * square)
+            view.points.hessian = view.curvature = self.read(state.hessian, jobs * square)
         else:
             view.correction = self.read(state.correction, jobs * square)
         view.damping = self.read(state.damping, jobs)
@@ -92,10 +92,8 @@ def eliminate(state, local_of, design, bint damped, int64_t begin, int64_t end, 
     arrow.own_gain = doubles(result.own_gain)
     arrow.schur = doubles(result.schur)
     arrow.reduced_gradient = doubles(result.reduced_gradient)
-    cdef c.hl_outcome outcome
     with nogil:
-        outcome = c.hl_eliminate(&own.view, &arrow)
-    require_memory(outcome)
+        require_memory(c.hl_eliminate(&own.view, &arrow))
 
 
 def solve_definite(matrices, sides, double relative_ridge, ridge):
@@ -116,10 +114,8 @@ def judge_step(state, trial, double small_gain, bint common, gain):
     old.view.damping = doubles(damping)
     step.points, step.small_gain, step.common = new.view.points, small_gain, common
     step.gain = doubles(gain)
-    cdef c.hl_outcome outcome
     with nogil:
-        outcome = c.hl_judge_step(&old.view, &step)
-    require_memory(outcome)
+        require_memory(c.hl_judge_step(&old.view, &step))
     return damping
 
 
@@ -165,3 +161,53 @@ def local_normals(information, loading, int64_t run, gradient, u, bint is_exact,
     normals.step = doubles(result.step)
     with nogil:
         c.hl_local_normals(&normals)
+
+
+def linearised_width(Crew helpers, state, shift):
+    cdef StateView own = StateView(state)
+    cdef Py_ssize_t size = state.information.size * own.view.k
+    own.view.points.information_slope = own.read(state.information_slope, size)
+    cdef const double *moved = own.read(shift, state.gradient.size)
+    log_det, trace_gradient = np.empty(shift.shape[:2]), np.empty(shift.shape)
+    pull = np.empty((*shift.shape, own.view.r))
+    cdef c.hl_width width = c.hl_width(doubles(log_det), doubles(pull), doubles(trace_gradient))
+    with nogil:
+        require_memory(c.hl_linearised_width(crew_of(helpers), &own.view, moved, &width))
+    return log_det, pull, trace_gradient
+
+
+def score_peaks(Crew helpers, state, variances, mode, gradient, covariance, width, integral):
+    """`state` has exact Hessians, and `integral` is None where there is no grid."""
+    cdef StateView own = StateView(state)
+    cdef c.hl_population all = population_of(own, state.problem, variances)
+    cdef Py_ssize_t jobs = own.view.n_groups * state.problem.n, k = all.k, r = all.r
+    cdef c.hl_peaks peaks
+    peaks.mode, peaks.gradient = own.read(mode, jobs * r), own.read(gradient, jobs * k)
+    peaks.covariance = own.read(covariance, jobs * r * r)
+    peaks.width.pull = own.read(width.pull, jobs * k * r)
+    peaks.width.trace_gradient = own.read(width.trace_gradient, jobs * k)
+    peaks.mean_gradient = peaks.gradient_by_u = peaks.mean_slope = NULL
+    if integral is not None:
+        peaks.mean_gradient = own.read(integral.gradient, jobs * k)
+        peaks.gradient_by_u = own.read(integral.gradient_by_u, jobs * k * r)
+        peaks.mean_slope = own.read(integral.h_moments[..., 0], jobs * r)
+    scores = np.empty((own.view.n_groups, own.view.n_subjects, all.p))
+    cdef double *memory = doubles(scores)
+    with nogil:
+        require_memory(c.hl_score_peaks(crew_of(helpers), &own.view, &all, &peaks, memory))
+    return scores
+
+
+def linearise(problem, variances, loading, information, gradient):
+    cdef Reader reader = Reader()
+    cdef c.hl_population all = population_of(reader, problem, variances)
+    cdef Py_ssize_t n = problem.n
+    cdef c.hl_linearised sums
+    sums.loading = reader.read(loading, all.k * all.r)
+    sums.information = reader.read(information, n * all.k * all.k)
+    sums.gradient = reader.read(gradient, n * all.k)
+    fisher, by_omega = np.empty((all.p, all.p)), np.empty((all.r, all.r))
+    sums.fisher, sums.by_omega = doubles(fisher), doubles(by_omega)
+    with nogil:
+        require_memory(c.hl_linearise(&all, n, &sums))
+    return fisher, by_omega, sums.revealed

@@ -73,6 +73,23 @@ def local_normals(
     is_exact: bool,
     result: Any,
 ) -> None: ...
+def linearised_width(
+    helpers: Crew | None, state: Any, shift: Array
+) -> tuple[Array, Array, Array]: ...
+def score_peaks(
+    helpers: Crew | None,
+    state: Any,
+    variances: Any,
+    mode: Array,
+    gradient: Array,
+    covariance: Array,
+    width: Any,
+    integral: Any,
+) -> Array: ...
+def linearise(
+    problem: Any, variances: Any, loading: Array, information: Array, gradient: Array
+) -> tuple[Array, Array, float]: ...
+def add_products(helpers: Crew | None, total: Array, left: Array, right: Array) -> None: ...
 def move_chains(
     call: Call,
     chains: Any,

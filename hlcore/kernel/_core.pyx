@@ -41,9 +41,11 @@ cdef int8_t *flags(object array) except? NULL:
     return <int8_t *>address(array, sizeof(int8_t))
 
 
-cdef void require_memory(c.hl_outcome outcome) except *:
+cdef int require_memory(c.hl_outcome outcome) except -1 nogil:
     if outcome == c.HL_OUT_OF_MEMORY:
-        raise MemoryError("The kernel could not allocate its scratch memory.")
+        with gil:
+            raise MemoryError("The kernel could not allocate its scratch memory.")
+    return 0
 
 
 ENUMERATIONS = {
@@ -91,7 +93,7 @@ cdef class Crew:
         c.hl_dismiss(self.crew)
 
 
-cdef c.hl_crew *crew_of(Crew crew) noexcept:
+cdef c.hl_crew *crew_of(Crew crew) noexcept nogil:
     return NULL if crew is None else crew.crew
 
 

@@ -199,6 +199,35 @@ cdef extern from "hlcore.h" nogil:
         const int32_t *random_locals
         const hl_cell *cells
 
+    ctypedef struct hl_width:
+        double *log_det
+        double *pull
+        double *trace_gradient
+
+    ctypedef struct hl_peaks:
+        const double *mode
+        const double *gradient
+        const double *covariance
+        hl_width width
+        const double *mean_gradient
+        const double *gradient_by_u
+        const double *mean_slope
+
+    ctypedef struct hl_linearised:
+        const double *loading
+        const double *information
+        const double *gradient
+        double *fisher
+        double *by_omega
+        double revealed
+
+    ctypedef struct hl_products:
+        int64_t n_subjects
+        int count, left_columns, right_columns
+        const double *left
+        const double *right
+        double *total
+
     ctypedef struct hl_response:
         hl_population population
         int64_t n_subjects
@@ -278,3 +307,10 @@ cdef extern from "hlcore.h" nogil:
     hl_outcome hl_respond(hl_crew *crew, const hl_response *response)
     hl_outcome hl_score_draws(hl_crew *crew, const hl_response *response, const hl_draws *draws)
     hl_outcome hl_inform_draws(hl_crew *crew, const hl_response *response, const hl_draws *draws)
+    hl_outcome hl_add_products(hl_crew *crew, const hl_products *products)
+    hl_outcome hl_linearised_width(hl_crew *crew, const hl_state *state, const double *shift,
+                                   const hl_width *width)
+    hl_outcome hl_score_peaks(hl_crew *crew, const hl_state *state, const hl_population *population,
+                              const hl_peaks *peaks, double *scores)
+    hl_outcome hl_linearise(const hl_population *population, int64_t n_subjects,
+                            hl_linearised *sums)

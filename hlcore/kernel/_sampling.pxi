@@ -46,11 +46,8 @@ cdef class ResponseView(Reader):
         self.gain = np.empty((n, r, k))
         view.root, view.spread = doubles(self.root), doubles(self.spread)
         view.covariance, view.gain = doubles(self.covariance), doubles(self.gain)
-        cdef c.hl_crew *crew = crew_of(helpers)
-        cdef c.hl_outcome outcome
         with nogil:
-            outcome = c.hl_respond(crew, view)
-        require_memory(outcome)
+            require_memory(c.hl_respond(crew_of(helpers), view))
 
     cdef c.hl_draws draws_of(self, Reader reader, u, gradient) except *:
         cdef c.hl_draws draws
@@ -66,11 +63,8 @@ cdef class ResponseView(Reader):
         steadied = np.empty(gradient.shape)
         scores = np.empty((self.view.n_subjects, draws.count, self.view.population.p))
         draws.steadied, draws.scores = doubles(steadied), doubles(scores)
-        cdef c.hl_crew *crew = crew_of(helpers)
-        cdef c.hl_outcome outcome
         with nogil:
-            outcome = c.hl_score_draws(crew, &self.view, &draws)
-        require_memory(outcome)
+            require_memory(c.hl_score_draws(crew_of(helpers), &self.view, &draws))
         return steadied, scores
 
     def inform(self, Crew helpers, u, gradient, curvature, scores):
@@ -81,12 +75,20 @@ cdef class ResponseView(Reader):
         draws.scores = reader.read(scores, n * draws.count * p)
         information = np.empty((n, draws.count, p, p))
         draws.information = doubles(information)
-        cdef c.hl_crew *crew = crew_of(helpers)
-        cdef c.hl_outcome outcome
         with nogil:
-            outcome = c.hl_inform_draws(crew, &self.view, &draws)
-        require_memory(outcome)
+            require_memory(c.hl_inform_draws(crew_of(helpers), &self.view, &draws))
         return information
+
+
+def add_products(Crew helpers, total, left, right):
+    cdef Reader reader = Reader()
+    cdef c.hl_products p
+    p.n_subjects, p.left_columns, p.right_columns = total.shape
+    p.count, p.total = left.shape[1], doubles(total)
+    p.left = reader.read(left, p.n_subjects * p.count * p.left_columns)
+    p.right = reader.read(right, p.n_subjects * p.count * p.right_columns)
+    with nogil:
+        require_memory(c.hl_add_products(crew_of(helpers), &p))
 
 
 cdef c.hl_transport transport_of(guide, placed) except *:
@@ -116,7 +118,5 @@ def pull_back(guide, placed, gradient, by_theta, by_loading, by_z):
     cdef c.hl_transport transport = transport_of(guide, placed)
     transport.gradient, transport.by_z = doubles(gradient), doubles(by_z)
     transport.by_theta, transport.by_loading = doubles(by_theta), doubles(by_loading)
-    cdef c.hl_outcome outcome
     with nogil:
-        outcome = c.hl_pull_back(&transport)
-    require_memory(outcome)
+        require_memory(c.hl_pull_back(&transport))

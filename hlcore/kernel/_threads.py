@@ -15,6 +15,8 @@ Result = TypeVar("Result")
 Poll: TypeAlias = Callable[[], None]  # raises when the work is no longer wanted
 
 _own = threading.local()
+if hasattr(os, "register_at_fork"):  # a child inherits no threads
+    os.register_at_fork(after_in_child=lambda: setattr(_own, "helpers", None))
 
 
 def never_stop() -> None:
@@ -36,7 +38,7 @@ class Helpers:
     """A thread's pool. It serves the kernel's calls as a crew (src_c/crew.h), or else Python."""
 
     def __init__(self, threads: int) -> None:
-        self.pool, self.crew, self.process = ThreadPoolExecutor(threads), _core.Crew(), os.getpid()
+        self.pool, self.crew = ThreadPoolExecutor(threads), _core.Crew()
 
     def crew_of(self, size: int) -> _core.Crew:
         for _ in range(size - len(self.crew)):
@@ -44,22 +46,16 @@ class Helpers:
         return self.crew
 
 
-def _kept_helpers() -> Helpers | None:
-    helpers: Helpers | None = getattr(_own, "helpers", None)
-    # A forked child inherits no threads.
-    return helpers if helpers and helpers.process == os.getpid() else None
-
-
 def crew_at_hand() -> _core.Crew | None:
     """For arithmetic between solves, which would not repay waking a thread."""
-    return helpers.crew if (helpers := _kept_helpers()) else None
+    return helpers.crew if (helpers := getattr(_own, "helpers", None)) else None
 
 
 @contextmanager
 def helpers_kept(threads: int) -> Iterator[Helpers]:
     """All that this thread shares out meanwhile goes to one pool. To start a thread takes as long
     as dozens of solves, and a fit shares out thousands of small batches."""
-    if helpers := _kept_helpers():
+    if helpers := getattr(_own, "helpers", None):
         yield helpers
         return
     helpers = Helpers(threads)

@@ -6,7 +6,7 @@ With x = design theta + Z u for a subject's locals, h(u) = l(x) - |u|²/2, and C
 
 where K is the information (FOCEI) or minus the Hessian (Laplace), as in `_width.py`. Quadrature
 replaces h(mode) by the log of a weighted sum. The score follows the mode by implicit
-differentiation, so that the outer objective is never differenced.
+differentiation, so that the outer objective is never differenced. src_c/peaks.c works it out.
 """
 
 from dataclasses import dataclass
@@ -19,11 +19,13 @@ from hlcore.estimation._optimum import Position
 from hlcore.estimation._problem import Problem, information_floor
 from hlcore.estimation._start import move_into_region
 from hlcore.estimation._state import State
-from hlcore.estimation.marginal._quadrature import Grid, Integral, integrate
+from hlcore.estimation.marginal._quadrature import Grid, integrate
 from hlcore.estimation.marginal._variances import Variances
-from hlcore.estimation.marginal._width import Peak, Width, by_information
+from hlcore.estimation.marginal._width import Peak, by_information
 from hlcore.kernel._arrow import Eliminated
+from hlcore.kernel._core import linearise, score_peaks
 from hlcore.kernel._normals import peak_normals
+from hlcore.kernel._threads import crew_at_hand
 
 # Gauss-Newton steps cost a fraction of Newton's, and from a predicted mode a few are enough.
 _GAUSS_NEWTON_ITERATIONS, _NEWTON_ITERATIONS = 8, 40
@@ -56,8 +58,12 @@ class Marginal:
         self.variances = Variances(problem.model)
         self.q = len(problem.names)
         self.names = problem.names + self.variances.names
-        self._entry_locals = np.array(problem.random_locals, dtype=int)[self.variances.rows]
-        self._cell_locals = np.array(problem.random_locals, dtype=int)[self.variances.cell_rows]
+        self.errors = np.flatnonzero(problem.is_error)
+        entry_locals = np.array(problem.random_locals, dtype=int)[self.variances.rows]
+        # For each of psi: a large change, and the information below which the data say nothing.
+        self.sizes = np.concatenate([problem.size, problem.local_size[entry_locals]])
+        has_unit = problem.has_unit[np.append(problem.local_of, entry_locals)]
+        self.least_information = information_floor(has_unit, self.sizes)
 
     def reported(self, psi: Array) -> tuple[Array, Array]:
         """Psi on the scale of `Fit.estimates`, and the derivatives of that."""
@@ -133,10 +139,7 @@ class Marginal:
         # The Newton step that is left is taken to first order, which squares the modes' error.
         shift = applied(state.loading[:, None], system.own_step)
         mode, gradient = state.u + system.own_step, state.gradient - applied(state.hessian, shift)
-        outer = gradient[..., None] * mode[..., None, :]
-        integral = Integral(
-            state.terms + 0.5 * system.own_gain, gradient, outer, np.zeros((*mode.shape, 1))
-        )
+        height, integral = state.terms + 0.5 * system.own_gain, None
         normals = peak_normals(state.hessian, state.loading)
         self._require(np.isfinite(normals.log_det))  # which rounding alone can spoil
         if self.linearised:
@@ -147,9 +150,11 @@ class Marginal:
                 width = peak.width(shift)
             else:
                 integral = integrate(state, mode, peak.narrowed_scale, self.grid)
-                width = peak.width_of_grid(integral)
-        covariance, logliks = normals.covariance, integral.log_value - 0.5 * width.log_det
-        scores = self._scores(state, mode, gradient, covariance, integral, width)
+                height, width = integral.log_value, peak.width_of_grid(integral)
+        covariance, logliks = normals.covariance, height - 0.5 * width.log_det
+        scores = score_peaks(
+            crew_at_hand(), state, self.variances, mode, gradient, covariance, width, integral
+        )
         self._require(np.isfinite(scores.sum(axis=2)))
         return Point(psi, state, mode, covariance, logliks, scores)
 
@@ -158,37 +163,6 @@ class Marginal:
             raise NoModeError(
                 *(self.problem.kernel.data.ids[k] for k in np.flatnonzero(~sound.all(axis=0)))
             )
-
-    def _scores(
-        self,
-        state: State,
-        mode: Array,
-        gradient: Array,
-        covariance: Array,
-        integral: Integral,
-        width: Width,
-    ) -> Array:
-        loading, trace_gradient = state.loading[:, None], width.trace_gradient
-        # The mode moves with psi. The adjoint carries that through the implicit function theorem.
-        adjoint = applied(
-            covariance, integral.h_moments[..., 0] - applied(transposed(loading), trace_gradient)
-        )
-        indirect = -trace_gradient - applied(state.hessian, applied(loading, adjoint))
-        by_loading = (
-            integral.gradient_by_u
-            + indirect[..., None] * mode[..., None, :]
-            + gradient[..., None] * adjoint[..., None, :]
-            - 2 * width.pull
-        )
-        return np.concatenate(
-            [
-                self.problem.by_theta(integral.gradient + indirect),
-                self.variances.by_entries(
-                    by_loading[..., self._cell_locals, self.variances.cell_columns]
-                ),
-            ],
-            axis=-1,
-        )
 
     def predicted_modes(self, point: Point, psi: Array) -> Array:
         """The modes at nearby values of psi, to first order."""
@@ -208,61 +182,38 @@ class Marginal:
 
     def expected_information(self, point: Point) -> Array:
         """That of the model linearised at the modes. It steers the search, and sets its scale."""
-        problem, q = self.problem, self.q
-        state = point.state.changed(exact=False)
-        covariance = peak_normals(state.information, state.loading).covariance[0]
-        information = np.zeros((len(point.psi[0]),) * 2)
-        information[:q, :q] = state.eliminated(damped=False).schur[0]
-        information[q:, q:] = self._information_on_entries(state, covariance)
+        state = point.state
+        return self.linearised_information(
+            state.loading[0], state.information[0], state.gradient[0], point.scores[0]
+        )
 
+    def linearised_information(
+        self, loading: Array, curvature: Array, gradient: Array, scores: Array
+    ) -> Array:
+        """From each subject's information, its gradient by the locals, and its score by psi."""
+        problem, q, errors = self.problem, self.q, self.errors
+        information, by_omega, revealed = linearise(
+            problem, self.variances, loading, curvature, gradient
+        )
+        information[:q, :q] += np.diag(problem.prior.precision)
+        information[q:, q:] += self._towards_zero(by_omega)
         # The random effects use up some of the residuals' degrees of freedom.
-        used = (problem.r - np.einsum("nrr->n", covariance)).sum()
-        residual_share = 1 - used / problem.kernel.observation_counts.sum()
-        errors = np.flatnonzero(problem.is_error)
+        residual_share = 1 - revealed / len(problem.kernel.schedule.output)
         kept = np.ones(len(information))
-        kept[errors] = np.sqrt(max(residual_share, _LEAST_RESIDUAL_SHARE))
-        information *= np.outer(kept, kept)
-        information[errors, errors] += np.maximum(-point.scores[0].sum(axis=0)[errors], 0)
+        kept[errors] = max(residual_share, _LEAST_RESIDUAL_SHARE) ** 0.5
+        information *= kept[:, None] * kept
+        information[errors, errors] += np.maximum(-scores.sum(axis=0)[errors], 0)
         return information
 
-    def _information_on_entries(self, state: State, covariance: Array) -> Array:
-        """With Omega = L L' and S the information on a subject's b that is left in its marginal
-        likelihood, Fisher's information on the entries (i, j) and (k, l) of L is
-
-            S[i, k] (L' S L)[j, l] + (S L)[i, l] (S L)[k, j].
-        """
-        effects, rows, columns = (
-            self.problem.random_locals,
-            self.variances.cell_rows,
-            self.variances.cell_columns,
-        )
-        k_l = (state.information[0] @ state.loading[0])[:, effects]
-        s_l = k_l @ covariance
-        s = state.information[0][:, effects][:, :, effects] - s_l @ transposed(k_l)
-        l_s_l = np.eye(self.problem.r) - covariance
-        crossed = s_l[:, rows[:, None], columns]
-        fisher = np.einsum(
-            "nij,nij->ij", s[:, rows[:, None], rows], l_s_l[:, columns[:, None], columns]
-        )
-        fisher += np.einsum("nij,nji->ij", crossed, crossed)
-
-        # Fisher's information vanishes with a variance. The curvature that the gradient by Omega
-        # gives L then takes its place.
-        sizes = self.problem.local_size[effects]
-        gradient = state.gradient[0][:, effects]
-        by_omega = (s.sum(axis=0) - gradient.T @ gradient) * np.outer(sizes, sizes)
-        values, vectors = np.linalg.eigh(by_omega)
-        towards_zero = (vectors * np.maximum(values, 0)) @ vectors.T / np.outer(sizes, sizes)
-        by_cells = fisher + towards_zero[rows[:, None], rows] * (columns[:, None] == columns)
-        return self.variances.ties.T @ by_cells @ self.variances.ties
-
-    def sizes(self) -> Array:
-        """A large change in each of psi."""
-        return np.concatenate([self.problem.size, self.problem.local_size[self._entry_locals]])
-
-    def least_information(self) -> Array:
-        has_unit = self.problem.has_unit[np.append(self.problem.local_of, self._entry_locals)]
-        return information_floor(has_unit, self.sizes())
+    def _towards_zero(self, by_omega: Array) -> Array:
+        """Fisher's information vanishes with a variance. The curvature that the gradient by
+        Omega = L L' gives the entries of L then takes its place."""
+        variances, sizes = self.variances, self.problem.local_size[self.problem.random_locals]
+        rows, columns, scale = variances.cell_rows, variances.cell_columns, sizes[:, None] * sizes
+        values, vectors = np.linalg.eigh(by_omega * scale)
+        shrinking = (vectors * np.maximum(values, 0)) @ vectors.T / scale
+        by_cells = shrinking[rows[:, None], rows] * (columns[:, None] == columns)
+        return variances.ties.T @ by_cells @ variances.ties
 
     def psi_at(self, position: Position) -> Array:
         """[1, p]"""

@@ -88,7 +88,7 @@ def _scouted(state: State, run: Run) -> Optimum:
         return _unfinished(marginal, psi[0], u[0], error.args)
     ascent = QuasiNewton(marginal, point, run.monitor)
     moves += _ascend_with_restarts(ascent, _HANDOVER_DECREMENT, "focei", run)
-    basis = whiten(marginal.expected_information(ascent.point), marginal.least_information())
+    basis = whiten(marginal.expected_information(ascent.point), marginal.least_information)
     optimum = _describe(marginal, ascent.point, invert(basis, np.eye(basis.directions.shape[1])))
     derivatives = optimum.derivatives._replace(
         decrement=min(optimum.derivatives.decrement, ascent.decrement),

@@ -43,8 +43,8 @@ def observed_curvature(marginal: Marginal, point: Point, rtol: float) -> tuple[C
 def _basis(marginal: Marginal, point: Point, rtol: float) -> Basis:
     """Where two parameters could trade places and are equal, the expected information on their
     difference vanishes, though the likelihood is curved there. A short profile tells."""
-    information, least = marginal.expected_information(point), marginal.least_information()
-    basis, sizes = whiten(information, least), marginal.sizes()
+    information, least = marginal.expected_information(point), marginal.least_information
+    basis, sizes = whiten(information, least), marginal.sizes
     for direction in basis.flat.T:
         weights = np.abs(direction * basis.scale)[: marginal.q]
         if np.count_nonzero(weights > 0.5 * np.abs(direction * basis.scale).max()) != 2:

@@ -78,7 +78,7 @@ class QuasiNewton:
                 self.inverse = inverse
                 return
             before = self.point
-            step = step_within_reach(inverse, gradient, self.marginal.sizes(), self._reach())
+            step = step_within_reach(inverse, gradient, self.marginal.sizes, self._reach())
             if self.move(step, rtol):
                 self.record(phase)
                 moved = (self.point.psi - before.psi)[0]
@@ -126,7 +126,7 @@ class QuasiNewton:
     def _reach(self) -> Array:
         """The longest step in each of psi that can be trusted."""
         marginal, q = self.marginal, self.marginal.q
-        problem, sizes = marginal.problem, marginal.sizes()
+        problem, sizes = marginal.problem, marginal.sizes
         reach = np.where(problem.theta_has_unit, _LONGEST_STEP * sizes[:q], np.inf)
         taus = np.linalg.norm(marginal.variances.factor(self.point.psi[0, q:]), axis=1)
         return np.append(reach, taus[marginal.variances.rows] + _LEAST_TAU_REACH * sizes[q:])
@@ -134,13 +134,13 @@ class QuasiNewton:
     def _scoring_inverse(self) -> Array:
         information = self.marginal.expected_information(self.point)
         # Scoring overshoots a log SD that is far too small, whose true curvature is this much more.
-        errors = np.flatnonzero(self.marginal.problem.is_error)
+        errors = self.marginal.errors
         information[errors, errors] += np.maximum(self.objective(self.point)[1][errors], 0)
         if self.penalty is not None:
             gradient = self.marginal.reported(self.point.psi[0])[1][self.penalty.position]
             information += self.penalty.weight * np.outer(gradient, gradient)
         directions = whiten(
-            information, _STEERING_FLOOR * self.marginal.least_information()
+            information, _STEERING_FLOOR * self.marginal.least_information
         ).directions
         return directions @ directions.T
 

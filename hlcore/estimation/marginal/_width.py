@@ -21,7 +21,9 @@ import numpy as np
 from hlcore._arrays import Array, transposed
 from hlcore.estimation._state import State
 from hlcore.estimation.marginal._quadrature import Integral
+from hlcore.kernel._core import linearised_width
 from hlcore.kernel._normals import Normals, peak_normals
+from hlcore.kernel._threads import crew_at_hand
 
 # In conditional SDs: short enough for a second difference, long enough to stand above rounding.
 _PROBE_DISTANCE = 0.02
@@ -38,12 +40,7 @@ class Width(NamedTuple):
 
 def by_information(state: State, shift: Array) -> Width:
     """FOCEI's, where the locals are `shift` beyond those of the state."""
-    loading, slope = state.loading[:, None], state.information_slope
-    information = state.information + np.einsum("gndab,gnd->gnab", slope, shift)
-    normals = peak_normals(information, state.loading)
-    weight = 0.5 * normals.covariance
-    trace_gradient = np.einsum("gndab,gnab->gnd", slope, loading @ weight @ transposed(loading))
-    return Width(2 * normals.log_det, information @ loading @ weight, trace_gradient)
+    return Width(*linearised_width(crew_at_hand(), state, shift))
 
 
 class Peak:

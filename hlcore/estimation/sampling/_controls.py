@@ -10,6 +10,8 @@ from functools import cache
 import numpy as np
 
 from hlcore._arrays import Array, transposed
+from hlcore.kernel._core import add_products
+from hlcore.kernel._threads import crew_at_hand
 
 _pairs = cache(np.triu_indices)
 _LEAST_SQUARES = 1e-6  # so that a subject whose chains never move has a regression too
@@ -25,16 +27,19 @@ def control_variates(centred: Array, slope: Array) -> Array:
 class Regression:
     """Of some values on the variates, within each subject. Draws are [subjects, chains, ...]."""
 
-    def __init__(self) -> None:
+    def __init__(self, subjects: int, chains: int, values: int, variates: int) -> None:
         self._count = 0
-        nothing: Array = np.zeros(())
-        self._values = self._variates = self._squares = self._products = nothing
+        self._values = np.zeros((subjects, chains, values))
+        self._variates = np.zeros((subjects, chains, variates))
+        self._squares = np.zeros((subjects, variates, variates))
+        self._products = np.zeros((subjects, variates, values))
 
     def add(self, values: Array, variates: Array) -> None:
         self._count += 1
-        self._values, self._variates = self._values + values, self._variates + variates
-        self._squares = self._squares + transposed(variates) @ variates
-        self._products = self._products + transposed(variates) @ values
+        self._values += values
+        self._variates += variates
+        add_products(crew_at_hand(), self._squares, variates, variates)
+        add_products(crew_at_hand(), self._products, variates, values)
 
     def slopes(self) -> Array:
         """[subjects, variates, values]"""

@@ -39,9 +39,12 @@ class Tally:
 
     def __init__(self, cohort: Cohort) -> None:
         self._cohort, self._centre = cohort, cohort.chains.u.mean(axis=1, keepdims=True)
-        self._of_scores, self._uncentred = Regression(), Regression()
         problem = cohort.chains.target.problem  # where the likelihood jumps, their mean is not 0
         self._has_variates = problem.r <= _MOST_EFFECTS and not problem.jumps
+        n, chains, variates = self._variates().shape
+        p = len(problem.names) + len(cohort.response.variances.rows)
+        self._of_scores = Regression(n, chains, p, variates)
+        self._uncentred = Regression(n, chains, p * p, variates)
         self._slopes: Array | None = None
         self.path: list[Array] = []
         self._draws: list[Array] = []

@@ -38,7 +38,7 @@ def maximise_by_saem(marginal: Marginal, rough: Optimum, run: Run) -> Optimum:
     psi, q, variances = marginal.psi_at(rough.position)[0], marginal.q, marginal.variances
     tuning = marginal.problem.tuning.sampler
     diagonal = q + np.flatnonzero(variances.rows == variances.columns)
-    least = np.minimum(tuning.least_tau * marginal.sizes()[diagonal], variances.start[diagonal - q])
+    least = np.minimum(tuning.least_tau * marginal.sizes[diagonal], variances.start[diagonal - q])
     psi[diagonal] = np.copysign(np.maximum(np.abs(psi[diagonal]), least), psi[diagonal])
     u = np.linalg.solve(variances.factor(psi[q:]), rough.position.random_effects.T).T
     sampler = _burnt_in(marginal, psi, u, run.seed)
@@ -61,7 +61,7 @@ def maximise_by_saem(marginal: Marginal, rough: Optimum, run: Run) -> Optimum:
             break
     mean = np.mean(tally.path, axis=0)
     step = optimum.derivatives.step
-    reach = np.max(np.abs(step) / marginal.sizes(), initial=0) / _LAST_STEP
+    reach = np.max(np.abs(step) / marginal.sizes, initial=0) / _LAST_STEP
     draws = sampler.carry(tally.draws(), mean, mean + step / max(reach, 1))
     if sampler.are_astray(draws):  # as a straight move takes them off a ridge that bends
         draws = sampler.fresh_draws(tuning.smoothing[0])
@@ -136,7 +136,7 @@ def _assessed(sampler: Sampler, tally: Tally) -> tuple[Optimum, Array]:
     """The verdict at the mean of the path, and each estimate's Monte Carlo error in standard
     errors."""
     marginal, psi = sampler.marginal, np.mean(tally.path, axis=0)
-    basis = whiten(_known_information(sampler, psi), marginal.least_information())
+    basis = whiten(_known_information(sampler, psi), marginal.least_information)
     curvature, is_noisy, pliancy = sampled_curvature(
         tally.information(), basis, marginal.problem.prior.precision
     )

@@ -57,7 +57,8 @@ class Reweighted(Marginal):
 
         scores = response.scored(draws, batch.gradient).scores
         # What the map's derivative gains away from its origin.
-        rows, columns = self._cell_locals, self.variances.cell_columns
+        rows = np.array(problem.random_locals)[self.variances.cell_rows]
+        columns = self.variances.cell_columns
         left_behind = (origin.target.locals(self._draws) - target.locals(draws))[..., : problem.k]
         newton_step = (batch.gradient @ target.loading - draws) @ response.covariance
         by_loading = coupled @ np.linalg.inv(mixed) - transposed(response.gain)

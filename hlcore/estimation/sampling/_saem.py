@@ -23,8 +23,7 @@ _SLOWEST_COOLING = 0.05  # a share of each tau and error term
 class Saem:
     def __init__(self, sampler: Sampler, monitor: Monitor) -> None:
         self.sampler, self.monitor, self.marginal = sampler, monitor, sampler.marginal
-        self._sizes = self.marginal.sizes()
-        self._errors = np.flatnonzero(sampler.problem.is_error)
+        self._sizes, self._errors = self.marginal.sizes, self.marginal.errors
         self._scores, self._tuning = sampler.iterate(), sampler.problem.tuning.sampler
         self._reach = self._tuning.longest_step * self._sizes
 
@@ -84,7 +83,7 @@ class Saem:
             # Scoring overshoots a log SD that is far too small, whose curvature is this much more.
             information[self._errors, self._errors] += np.maximum(gradient[self._errors], 0)
             self._information = information + np.diag(self._tuning.ridge / self._sizes**2)
-            directions = whiten(self._information, self.marginal.least_information()).directions
+            directions = whiten(self._information, self.marginal.least_information).directions
             self._inverse = directions @ directions.T
         return step_within_reach(self._inverse, np.nan_to_num(gradient), self._sizes, self._reach)
 

@@ -5,7 +5,7 @@ import numpy as np
 from hlcore._arrays import Array, squared
 from hlcore._random import stream
 from hlcore.estimation._state import State
-from hlcore.estimation.marginal._likelihood import Marginal, Point
+from hlcore.estimation.marginal._likelihood import Marginal
 from hlcore.estimation.sampling._cohort import Cohort
 from hlcore.estimation.sampling._louis import Tally
 from hlcore.estimation.sampling._response import with_jumps_held
@@ -118,10 +118,7 @@ class Sampler:
         )
 
     def _expected(self, information: Array, scores: Array) -> Array:
-        state = self.state(np.zeros((self.problem.n, self.problem.r))).changed(
-            gradient=self.cohort.response.gradient[None],
-            information=information[None],
+        response = self.cohort.response
+        return self.marginal.linearised_information(
+            response.target.loading, information, response.gradient, scores
         )
-        nothing = np.zeros(0)
-        point = Point(self.psi[None], state, nothing, nothing, nothing, scores[None])
-        return self.marginal.expected_information(point)

@@ -25,7 +25,7 @@ def test_the_variates_have_mean_zero_where_the_density_is_skewed():
 
 
 def regression_of(values, variates):
-    regression = Regression()
+    regression = Regression(*values.shape[1:], variates.shape[-1])
     for own in zip(values, variates, strict=True):
         regression.add(*own)
     return regression
