@@ -446,17 +446,23 @@ typedef struct {
     const int32_t *subject; /* [n_subjects]: in the trial */
     const double *loading;  /* [n_loadings][k][r] */
     const double *typical;  /* [n_subjects][n_loadings][n_locals]: the locals where u is 0 */
-    hl_points points;       /* u and loglik, and for Langevin's move the gradient and information */
+    hl_points points;       /* u, loglik, gradient and information */
+    int adapts;             /* the moves' sizes do, so that the draws are not yet exact */
+    double far_behind;      /* in h: no chain in equilibrium falls this far below another */
 } hl_chains;
 
-/* A step of Metropolis and Hastings for every chain: see chains.c. */
+/* A move to a peak is taken only if it gains `far_behind`, and has no slack. It and Langevin's keep
+ * the gradient and the information current. */
+HL_ENUM(hl_move_kind, HL_TO_GIVEN, HL_FROM_POPULATION, HL_WALK, HL_WALK_ONE_WAY, HL_TO_PEAK, HL_LANGEVIN)
+
+/* A step of Metropolis and Hastings for every chain. */
 typedef struct {
-    const double *proposal; /* [jobs][r]: u, or for Langevin's move a standard normal draw */
-    const double *hastings; /* [jobs]: the log density of the way back less the way there's; or NULL */
-    const double *share;    /* [n_subjects]: e, which asks for Langevin's move; or NULL */
-    double least_hastings;  /* for that move */
-    const double *slack;    /* [jobs]: standard exponential draws */
-    int8_t *accepted;       /* [jobs] */
+    hl_move_kind kind;
+    const double *draws; /* [jobs][r]: standard normal, or the u of a move to somewhere */
+    const double *slack; /* [jobs]: standard exponential, plus the Hastings term of a given u */
+    const double *shape; /* [n_subjects][n_loadings][r][r]: a walk's spread, or for one way its root */
+    int axis;            /* that way */
+    double *size;        /* [n_subjects]: of a walk or of Langevin's move */
 } hl_move;
 
 hl_outcome hl_move_chains(hl_call *call, const hl_chains *chains, const hl_move *move);
@@ -468,7 +474,7 @@ typedef struct {
 
 /* How the p numbers of psi, which are theta and then the entries of L, reach the subjects. */
 typedef struct {
-    int k, q, r, p, n_cells;
+    int k, q, r, p, n_locals, n_cells;
     const int32_t *local_of;      /* [q] */
     const double *design;         /* [the trial's subjects][q] */
     const int32_t *random_locals; /* [r]: the local that each row of L moves */
@@ -522,6 +528,7 @@ typedef struct {
     int64_t n_subjects;
     const int32_t *subject;    /* [n_subjects]: in the trial */
     const double *loading;     /* [k][r]: A */
+    const double *typical;     /* [n_subjects][n_locals]: the locals where u is 0 */
     const double *information; /* [n_subjects][k][k]: K0 */
     const double *gradient;    /* [n_subjects][k]: g0 */
 
@@ -544,6 +551,34 @@ typedef struct {
 hl_outcome hl_respond(hl_crew *crew, const hl_response *response);
 hl_outcome hl_score_draws(hl_crew *crew, const hl_response *response, const hl_draws *draws);
 hl_outcome hl_inform_draws(hl_crew *crew, const hl_response *response, const hl_draws *draws);
+
+/* In place, `count` draws of each subject go from one response's psi to another's. */
+hl_outcome hl_carry_draws(hl_crew *crew, const hl_response *from, const hl_response *to,
+                          int64_t count, double *u);
+
+/* One iteration of SAEM's chains, which all have one loading: see cohort.c. */
+typedef struct {
+    hl_population population;
+    hl_chains chains;                /* at the psi that they have had */
+    const double *loading, *typical; /* the same as theirs, at the psi that they go to */
+    int roams;                       /* else psi stays, and there is only Langevin's move */
+    int axis;                        /* of a walk one way, or -1 for a draw from the population */
+    int walks;
+    const double *draws, *slack;                    /* as in hl_move, for one move after another */
+    double *walk_size, *axis_size, *langevin_size; /* [n_subjects] */
+
+    double *information, *gradient; /* the running means K0 and g0 */
+    double learning_rate;           /* or 0 to hold them */
+    const double *local_size;       /* [k]: a large change */
+    const double *firmness;         /* [k]: the least K0 that a response takes for each local */
+    double wild; /* a score's square over its usual size, beyond which it is cut back */
+
+    double *scores;       /* [jobs][p], so cut back */
+    double *trusted;      /* [jobs]: the share that is left */
+    double *rough_loglik; /* [n_subjects] */
+} hl_iteration;
+
+hl_outcome hl_iterate(hl_call *call, const hl_iteration *iteration);
 
 /* For each subject, total += left' right. These two have `count` rows of so many columns. */
 typedef struct {

@@ -4,15 +4,11 @@
  * A change d in psi moves u by c = S (dA' g0 - A' K0 e), where e = design dtheta + dA u, and the
  * locals by w = e + A c.
  */
-#include "crew.h"
+#include "response.h"
+
 #include "precision.h"
 
-typedef struct {
-    const hl_response *response;
-    const hl_draws *draws;
-} sample;
-
-static void respond(worker *w, const void *work, int64_t begin, int64_t end)
+void hl_respond_some(worker *w, const void *work, int64_t begin, int64_t end)
 {
     const hl_response *s = work;
     const int k = s->population.k, r = s->population.r;
@@ -31,9 +27,34 @@ static void respond(worker *w, const void *work, int64_t begin, int64_t end)
     }
 }
 
+/* By c, with S and A at the end of the way, so that a well-measured subject keeps its locals
+ * exactly, however long the step. */
+void hl_carry_some(worker *w, const void *work, int64_t begin, int64_t end)
+{
+    const transfer *t = work;
+    const hl_response *to = t->to;
+    const int k = to->population.k, r = to->population.r, n_locals = to->population.n_locals;
+    double *change = borrow_numbers(w, k * r), *pull = borrow_numbers(w, r),
+           *e = borrow_numbers(w, k);
+    if (w->outcome != HL_DONE) return;
+    assign(k * r, change, to->loading);
+    add_times(k * r, change, -1, t->from->loading);
+    for (int64_t i = begin; i < end; i++) {
+        clear(r, pull);
+        add_product(1, k, r, pull, 1, to->gradient + i * k, change);
+        for (double *u = t->u + i * t->count * r; u < t->u + (i + 1) * t->count * r; u += r) {
+            assign(k, e, to->typical + i * n_locals);
+            add_times(k, e, -1, t->from->typical + i * n_locals);
+            add_applied(k, r, e, 1, change, u);
+            add_applied(r, r, u, 1, to->covariance + i * r * r, pull);
+            add_applied(r, k, u, -1, to->gain + i * r * k, e);
+        }
+    }
+}
+
 /* The score along d is g'w - u'c + div c. With the slope A' g - u of h, its Newton step n = S slope
  * and the steadied gradient t = g - K0 A n, that is t'e + g0' dA n - trace(S A' K0 dA). */
-static void score_draws(worker *w, const void *work, int64_t begin, int64_t end)
+void hl_score_some(worker *w, const void *work, int64_t begin, int64_t end)
 {
     const hl_response *s = ((const sample *)work)->response;
     const hl_draws *d = ((const sample *)work)->draws;
@@ -126,15 +147,21 @@ static void inform_draws(worker *w, const void *work, int64_t begin, int64_t end
 
 hl_outcome hl_respond(hl_crew *crew, const hl_response *response)
 {
-    return share_arithmetic(crew, respond, response, response->n_subjects);
+    return share_arithmetic(crew, hl_respond_some, response, response->n_subjects);
 }
 
 hl_outcome hl_score_draws(hl_crew *crew, const hl_response *response, const hl_draws *draws)
 {
-    return share_arithmetic(crew, score_draws, &(sample){response, draws}, response->n_subjects);
+    return share_arithmetic(crew, hl_score_some, &(sample){response, draws}, response->n_subjects);
 }
 
 hl_outcome hl_inform_draws(hl_crew *crew, const hl_response *response, const hl_draws *draws)
 {
     return share_arithmetic(crew, inform_draws, &(sample){response, draws}, response->n_subjects);
+}
+
+hl_outcome hl_carry_draws(hl_crew *crew, const hl_response *from, const hl_response *to,
+                          int64_t count, double *u)
+{
+    return share_arithmetic(crew, hl_carry_some, &(transfer){from, to, count, u}, to->n_subjects);
 }

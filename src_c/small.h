@@ -10,6 +10,11 @@ static inline void clear(int64_t length, double *x)
     for (int64_t i = 0; i < length; i++) x[i] = 0;
 }
 
+static inline void scale(int64_t length, double *x, double times)
+{
+    for (int64_t i = 0; i < length; i++) x[i] *= times;
+}
+
 /* y += times * x */
 static inline void add_times(int64_t length, double *restrict y, double times,
                              const double *restrict x)

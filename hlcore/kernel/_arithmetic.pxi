@@ -26,6 +26,7 @@ cdef c.hl_population population_of(Reader reader, problem, variances) except *:
     cdef c.hl_population all
     all.k, all.q, all.r = problem.k, len(problem.local_of), problem.r
     all.p, all.n_cells = all.q + len(variances.rows), len(variances.cells)
+    all.n_locals = problem.offset.shape[1]
     all.local_of = reader.read_ints(problem.local_of, all.q)
     all.design = reader.read(problem.design, problem.n * all.q)
     all.random_locals = reader.read_ints(problem.random_locals, all.r)

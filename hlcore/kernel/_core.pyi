@@ -93,12 +93,20 @@ def add_products(helpers: Crew | None, total: Array, left: Array, right: Array) 
 def move_chains(
     call: Call,
     chains: Any,
-    proposal: Array,
-    hastings: Array | None,
-    share: Array | None,
-    least: float,
+    kind: int,
+    draws: Array,
     slack: Array,
-    accepted: Array,
+    shape: Array | None,
+    size: Array | None,
+) -> None: ...
+def iterate(
+    call: Call,
+    cohort: Any,
+    target: Any,
+    axis: int,
+    draws: Array,
+    slack: Array,
+    learning_rate: float,
 ) -> None: ...
 
 class ResponseView:
@@ -110,6 +118,7 @@ class ResponseView:
         self, helpers: Crew | None, target: Any, variances: Any, information: Array, gradient: Array
     ) -> None: ...
     def score(self, helpers: Crew | None, u: Array, gradient: Array) -> tuple[Array, Array]: ...
+    def carry(self, helpers: Crew | None, to: ResponseView, u: Array) -> Array: ...
     def inform(
         self, helpers: Crew | None, u: Array, gradient: Array, curvature: Array, scores: Array
     ) -> Array: ...

@@ -61,6 +61,7 @@ ENUMERATIONS = {
     "program": c.hl_program_members(),
     "watch_kind": c.hl_watch_kind_members(),
     "action": c.hl_action_members(),
+    "move_kind": c.hl_move_kind_members(),
 }
 
 

@@ -9,6 +9,7 @@ cdef extern from "hlcore.h" nogil:
 
     ctypedef int hl_instruction_set
     ctypedef int hl_solver
+    ctypedef int hl_move_kind
     ctypedef void *hl_routine
 
     ctypedef struct hl_instruction:
@@ -180,20 +181,21 @@ cdef extern from "hlcore.h" nogil:
         const double *loading
         const double *typical
         hl_points points
+        int adapts
+        double far_behind
 
     ctypedef struct hl_move:
-        const double *proposal
-        const double *hastings
-        const double *share
-        double least_hastings
+        hl_move_kind kind
+        const double *draws
         const double *slack
-        int8_t *accepted
+        const double *shape
+        double *size
 
     ctypedef struct hl_cell:
         pass
 
     ctypedef struct hl_population:
-        int k, q, r, p, n_cells
+        int k, q, r, p, n_locals, n_cells
         const int32_t *local_of
         const double *design
         const int32_t *random_locals
@@ -233,6 +235,7 @@ cdef extern from "hlcore.h" nogil:
         int64_t n_subjects
         const int32_t *subject
         const double *loading
+        const double *typical
         const double *information
         const double *gradient
         double *root
@@ -248,6 +251,26 @@ cdef extern from "hlcore.h" nogil:
         double *scores
         const double *curvature
         double *information
+
+    ctypedef struct hl_iteration:
+        hl_population population
+        hl_chains chains
+        const double *loading
+        const double *typical
+        int roams, axis, walks
+        const double *draws
+        const double *slack
+        double *walk_size
+        double *axis_size
+        double *langevin_size
+        double *information
+        double *gradient
+        double learning_rate, wild
+        const double *local_size
+        const double *firmness
+        double *scores
+        double *trusted
+        double *rough_loglik
 
     ctypedef struct hl_transport:
         int k, q, r, n_locals
@@ -284,6 +307,7 @@ cdef extern from "hlcore.h" nogil:
     const char *hl_slot_members()
     const char *hl_program_members()
     const char *hl_action_members()
+    const char *hl_move_kind_members()
 
     int hl_lanes(hl_instruction_set instruction_set)
     hl_crew *hl_new_crew()
@@ -314,3 +338,6 @@ cdef extern from "hlcore.h" nogil:
                               const hl_peaks *peaks, double *scores)
     hl_outcome hl_linearise(const hl_population *population, int64_t n_subjects,
                             hl_linearised *sums)
+    hl_outcome hl_carry_draws(hl_crew *crew, const hl_response *origin, const hl_response *to,
+                              int64_t count, double *u)
+    hl_outcome hl_iterate(hl_call *call, const hl_iteration *iteration)

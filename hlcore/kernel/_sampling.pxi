@@ -1,31 +1,61 @@
 # The samplers' arithmetic for each subject. It is a part of _core.pyx.
 
 
-def move_chains(Call call, chains, proposal, hastings, share, double least, slack, accepted):
-    """It writes into the arrays of `chains`, which must be contiguous."""
-    cdef Reader reader = Reader()
+cdef c.hl_chains chains_of(Reader reader, Call call, chains) except *:
+    """C writes into the arrays of `chains`, which must be contiguous."""
     cdef c.hl_chains own
     cdef c.hl_model *model = &call.call.model
-    own.n_subjects, own.n_chains, own.r = chains.u.shape
     target = chains.target
+    own.n_subjects, own.n_chains, own.r = chains.u.shape
     own.n_loadings = own.n_chains if target.loading.ndim == 3 else 1
     own.subject = reader.read_ints(target.subjects, own.n_subjects)
     own.loading = reader.read(target.loading, own.n_loadings * model.n_free * own.r)
     own.typical = reader.read(target.typical, own.n_subjects * own.n_loadings * model.n_locals)
     memset(&own.points, 0, sizeof(c.hl_points))
     own.points.u, own.points.loglik = doubles(chains.u), doubles(chains.loglik)
-    if share is not None:
-        own.points.gradient = doubles(chains.gradient)
-        own.points.information = doubles(chains.information)
+    own.points.gradient = doubles(chains.gradient)
+    own.points.information = doubles(chains.information)
+    own.adapts, own.far_behind = chains.adapts, chains.far_behind
+    return own
 
-    cdef c.hl_move move
+
+def move_chains(Call call, chains, int kind, draws, slack, shape, size):
+    cdef Reader reader = Reader()
+    cdef c.hl_chains own = chains_of(reader, call, chains)
     cdef Py_ssize_t jobs = own.n_subjects * own.n_chains
-    move.proposal, move.hastings = reader.read(proposal, jobs * own.r), reader.read(hastings, jobs)
-    move.share, move.least_hastings = reader.read(share, own.n_subjects), least
-    move.slack, move.accepted = reader.read(slack, jobs), flags(accepted)
+    cdef c.hl_move move
+    move.kind, move.size = kind, doubles(size)
+    move.draws, move.slack = reader.read(draws, jobs * own.r), reader.read(slack, jobs)
+    move.shape = reader.read(shape, own.n_subjects * own.n_loadings * own.r * own.r)
     cdef c.hl_outcome outcome
     with nogil:
         outcome = c.hl_move_chains(&call.call, &own, &move)
+    call.require_done(outcome)
+
+
+def iterate(Call call, cohort, target, int axis, draws, slack, double learning_rate):
+    """It takes the cohort's chains to `target`. With more than one move's draws, they roam."""
+    cdef Reader reader = Reader()
+    cdef c.hl_iteration it
+    chains, problem = cohort.chains, target.problem
+    it.population = population_of(reader, problem, cohort.variances)
+    it.chains = chains_of(reader, call, chains)
+    cdef Py_ssize_t n = it.chains.n_subjects, k = it.population.k, r = it.population.r
+    it.loading = reader.read(target.loading, k * r)
+    it.typical = reader.read(target.typical, n * it.population.n_locals)
+    it.roams, it.axis, it.walks = len(draws) > 1, axis, len(draws) - 2
+    it.draws = reader.read(draws, len(draws) * chains.u.size)
+    it.slack = reader.read(slack, len(draws) * chains.loglik.size)
+    it.walk_size, it.langevin_size = doubles(chains.walk_size), doubles(chains.langevin_size)
+    it.axis_size = doubles(cohort.axis_sizes[axis])
+    it.information, it.gradient = doubles(cohort.information), doubles(cohort.gradient)
+    it.learning_rate, it.wild = learning_rate, problem.tuning.sampler.wild
+    it.local_size, it.firmness = reader.read(problem.local_size, k), reader.read(cohort.firmness, k)
+    it.scores, it.trusted = doubles(cohort.scores), doubles(cohort.trusted)
+    it.rough_loglik = doubles(cohort.rough_logliks)
+    cdef c.hl_outcome outcome
+    with nogil:
+        outcome = c.hl_iterate(&call.call, &it)
     call.require_done(outcome)
 
 
@@ -40,6 +70,7 @@ cdef class ResponseView(Reader):
         cdef Py_ssize_t n = len(target.subjects), k = view.population.k, r = view.population.r
         view.n_subjects, view.subject = n, self.read_ints(target.subjects, n)
         view.loading = self.read(target.loading, k * r)
+        view.typical = self.read(target.typical, n * view.population.n_locals)
         view.information = self.read(information, n * k * k)
         view.gradient = self.read(gradient, n * k)
         self.root, self.spread, self.covariance = np.empty((3, n, r, r))
@@ -66,6 +97,15 @@ cdef class ResponseView(Reader):
         with nogil:
             require_memory(c.hl_score_draws(crew_of(helpers), &self.view, &draws))
         return steadied, scores
+
+    def carry(self, Crew helpers, ResponseView to, u):
+        carried = np.array(u, float, order="C")
+        cdef int64_t count = u.shape[1]
+        cdef Py_ssize_t size = self.view.n_subjects * count * self.view.population.r
+        cdef double *memory = Reader().read(carried, size)
+        with nogil:
+            require_memory(c.hl_carry_draws(crew_of(helpers), &self.view, &to.view, count, memory))
+        return carried
 
     def inform(self, Crew helpers, u, gradient, curvature, scores):
         cdef Reader reader = Reader()

@@ -2,89 +2,60 @@
 
 import numpy as np
 
-from hlcore._arrays import Array, squared
+from hlcore._arrays import Array
 from hlcore.estimation._modes import remote_modes
 from hlcore.estimation._state import State
 from hlcore.estimation.marginal._variances import Variances
 from hlcore.estimation.sampling._chains import Chains
-from hlcore.estimation.sampling._response import Response
+from hlcore.estimation.sampling._response import Response, firmness
 from hlcore.estimation.sampling._target import Target
-from hlcore.kernel._normals import local_normals
+from hlcore.kernel._core import iterate
 
-_MEMORY = 0.8  # of the running means, so that they span a few dozen draws
-_MOST_INFORMATION = 1e9  # of one draw, in large changes: more leaves the rest to rounding
+_LEARNING_RATE = 0.2  # of the running means, so that they span a few dozen draws
 
 
 class Cohort:
+    """src_c/cohort.c writes into its arrays, which are those of hl_iteration in src_c/hlcore.h."""
+
     def __init__(
         self, target: Target, u: Array, variances: Variances, generator: np.random.Generator
     ) -> None:
-        self.chains = chains = Chains(target, u, generator)
-        chains.replace(np.isinf(chains.loglik))
-        self._information = self._bounded_information()
-        self._roams = 0
-        self.response = Response(target, variances, self._information, 0 * chains.gradient[:, 0])
-        self.scores()
-        self.learn()
-
-    def roam(self, values: tuple[Array, Array] | None) -> None:
-        """The moves that need no gradient, and then on to any new theta and factor. They come
-        first, so that one gradient serves all that follows."""
-        chains, old, tuning = self.chains, self.response, self.chains.target.problem.tuning.sampler
-        root, spread = old.root, old.spread
-        if chains.target.problem.jumps:  # the chains themselves must still move
-            root, spread, *_ = local_normals(
-                self._information, chains.target.loading, old.gradient, chains.u[:, 0]
-            )
-        self._roams += 1
-        if self._roams % 2:
-            chains.propose_from_population()
-        else:
-            chains.walk_one_coordinate(squared(root))
-        chains.leap_between_classes()
-        for _ in range(tuning.walks):
-            chains.walk(spread)
-        if values is None:
-            chains.differentiate()
-        else:
-            self.move_to(*values)
-
-    def scores(self) -> Array:
-        """Of the present draws. It notes each one's steadied gradient, and the share of it that is
-        trusted, which is small far from equilibrium."""
-        chains, target = self.chains, self.chains.target
-        self._steadied, scores = self.response.scored(chains.u, chains.gradient)
-        size = squared(self._steadied @ target.loading) / (squared(chains.u) + chains.u.shape[2])
-        excess = np.maximum(size / target.problem.tuning.sampler.wild, 1)
-        self.trusted = np.isfinite(chains.loglik) / np.sqrt(excess)
-        return scores * self.trusted[..., None]
-
-    def move_to(self, theta: Array, factor: Array) -> None:
-        old, self.response = self.response, self.response.at(theta, factor)
-        self.chains.follow(self.response.target, old.carried(self.chains.u, self.response))
-
-    def learn(self) -> None:
-        """Updates the running means. They must not yet know the draws whose scores they steady."""
-        chains, old = self.chains, self.response
-        gradient = np.einsum("nck,nc->nk", self._steadied, self.trusted) / chains.u.shape[1]
-        self._information += (1 - _MEMORY) * (self._bounded_information() - self._information)
-        self.response = Response(
-            chains.target,
-            old.variances,
-            self._information.copy(),
-            _MEMORY * old.gradient + (1 - _MEMORY) * gradient,
+        self.chains, self.variances, problem = (
+            Chains(target, u, generator),
+            variances,
+            target.problem,
         )
+        (n, chains, r), k, p = u.shape, problem.k, len(problem.names) + len(variances.rows)
+        self.information, self.gradient = np.zeros((n, k, k)), np.zeros((n, k))
+        self.firmness, self.axis_sizes = firmness(problem), np.full((r, n), 2.0)
+        self.scores, self.trusted = np.empty((n, chains, p)), np.empty((n, chains))
+        self.rough_logliks, self.effort, self._roams = np.empty(n), 0.0, 0
+        self._run(target, 1, -1, 1.0)
+        self.gradient[:] = 0  # as there was no information yet to steady it
 
-    def _bounded_information(self) -> Array:
+    def iterate(self, target: Target | None, learns: bool) -> None:
+        """Given a target, the chains roam by moves that need no gradient, and then go to it."""
+        chains, learning_rate = self.chains, _LEARNING_RATE if learns else 0.0
+        if target is None:
+            self._run(chains.target, 1, -1, learning_rate)
+            return
+        chains.leap_between_classes()
+        # Draws from the population take turns with walks along each axis.
+        self._roams += 1
+        axis = -1 if self._roams % 2 else self._roams // 2 % target.problem.r
+        self._run(target, 2 + target.problem.tuning.sampler.walks, axis, learning_rate)
+
+    def _run(self, target: Target, moves: int, axis: int, learning_rate: float) -> None:
         chains = self.chains
-        size = np.einsum("nckk,k->nc", chains.information, chains.target.problem.local_size**2)
-        share = 1 / np.maximum(size / _MOST_INFORMATION, 1)
-        return np.einsum("ncab,nc->nab", chains.information, share) / share.shape[1]
+        draws = chains.generator.standard_normal((moves, *chains.u.shape))
+        slack = chains.generator.standard_exponential(draws.shape[:-1])
+        self.effort += target.run(
+            iterate, slack.size, self, target, axis, draws, slack, learning_rate
+        )
+        chains.target = target
 
-    def drop_stragglers(self) -> None:
-        heights = self.chains.heights
-        least = heights.max(axis=1, keepdims=True) - self.chains.far_behind
-        self.chains.replace(heights < least)
+    def response(self, target: Target) -> Response:
+        return Response(target, self.variances, self.information.copy(), self.gradient.copy())
 
     def seek_peaks(self) -> bool:
         """Random walks miss a narrow peak. Half the chains go to any that `remote_modes` finds.

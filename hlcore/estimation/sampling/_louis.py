@@ -41,8 +41,8 @@ class Tally:
         self._cohort, self._centre = cohort, cohort.chains.u.mean(axis=1, keepdims=True)
         problem = cohort.chains.target.problem  # where the likelihood jumps, their mean is not 0
         self._has_variates = problem.r <= _MOST_EFFECTS and not problem.jumps
-        n, chains, variates = self._variates().shape
-        p = len(problem.names) + len(cohort.response.variances.rows)
+        self._response = cohort.response(cohort.chains.target)
+        (n, chains, p), variates = cohort.scores.shape, self._variates().shape[2]
         self._of_scores = Regression(n, chains, p, variates)
         self._uncentred = Regression(n, chains, p * p, variates)
         self._slopes: Array | None = None
@@ -50,10 +50,13 @@ class Tally:
         self._draws: list[Array] = []
         self._scores: Array = np.zeros(())  # [subjects, chains, p], summed over the iterations
 
-    def add(self, psi: Array, scores: Array) -> Array:
+    def add(self, psi: Array) -> Array:
         """Takes in the chains' present draws, and returns each subject's mean score."""
-        cohort, chains, variates = self._cohort, self._cohort.chains, self._variates()
-        uncentred = cohort.response.information_less_score_squared(
+        cohort, chains = self._cohort, self._cohort.chains
+        if self._response.target is not chains.target:
+            self._response = cohort.response(chains.target)
+        scores, variates = cohort.scores, self._variates()
+        uncentred = self._response.information_less_score_squared(
             chains.u, chains.gradient, self._curvature(), scores
         )
         self._uncentred.add(uncentred.reshape(*scores.shape[:2], -1), variates)
@@ -66,7 +69,7 @@ class Tally:
         self._scores = self._scores + scores
         self.path.append(psi)
         self._draws.append(chains.u.copy())
-        return scores.mean(axis=1)
+        return scores.sum(axis=1) / scores.shape[1]
 
     @property
     def scores(self) -> Array:
@@ -90,11 +93,11 @@ class Tally:
         return uncentred + 0.5 * (crossed + transposed(crossed))
 
     def _variates(self) -> Array:
-        chains, spread = self._cohort.chains, self._cohort.response.spread
+        chains, spread = self._cohort.chains, self._response.spread
         if not self._has_variates:
             return chains.u[..., :0]
         # In units of the subject's own spread, where they are about uncorrelated.
-        centred = (chains.u - self._centre) @ self._cohort.response.root
+        centred = (chains.u - self._centre) @ self._response.root
         slope = (chains.gradient @ chains.target.loading - chains.u) @ spread
         return control_variates(centred, slope) * self._cohort.trusted[..., None]
 

@@ -164,14 +164,14 @@ def _with_likelihood(optimum: Optimum, sampler: Sampler, draws: Array) -> Optimu
     # square.
     tuning = problem.tuning.sampler
     variance = tuning.loglik_error**2 / min(max(problem.n, 30), 100)
-    target = Target(problem, np.arange(problem.n), *sampler.values())
+    target = sampler.chains.target
     in_round = _DRAWS_IN_ROUND * max(SUBJECTS_AT_ONCE // 2 // problem.n, 1)
     effort = tuning.importance_effort * max(tuning.small_trial / problem.n, 1)
     budget = Budget(_IMPORTANCE_ROUNDS, in_round, variance, effort)
     integrals = integrate(target, draws, sampler.seed, budget)
     state = sampler.state(sampler.chains.best).evaluated()
     find_modes(state, 1e-4, 100)
-    effects = draws @ sampler.values()[1].T
+    effects = draws @ target.factor.T
     count = min(int(np.clip(_DRAWS_IN_ALL // problem.n, *_KEPT_DRAWS)), draws.shape[1])
     kept = draws[:, np.linspace(0, draws.shape[1] - 1, count).astype(int)]
     position = sampler.marginal.position_of(sampler.psi, state.u[0])._replace(draws=kept)

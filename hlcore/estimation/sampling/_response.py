@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hlcore._arrays import Array, applied, transposed
+from hlcore._arrays import Array
 from hlcore.estimation._problem import Problem
 from hlcore.estimation.marginal._variances import Variances
 from hlcore.estimation.sampling._target import Target
@@ -28,15 +28,20 @@ from hlcore.kernel._threads import crew_at_hand
 _FIRM = 1e7  # information, in large changes
 
 
+def firmness(problem: Problem) -> Array:
+    """The least information on each local. One in which the likelihood jumps must not respond at
+    all, as no gradient tells what that would do. Its population values then learn from its draws
+    alone, as in classical SAEM."""
+    least = np.zeros(problem.k)
+    least[[k for k in problem.jumps if k in problem.random_locals]] = _FIRM
+    return least / problem.local_size**2
+
+
 def with_jumps_held(problem: Problem, information: Array) -> Array:
-    """A local in which the likelihood jumps must not respond at all, as no gradient tells what that
-    would do. Its population values then learn from its draws alone, as in classical SAEM."""
-    if not (held := [k for k in problem.jumps if k in problem.random_locals]):
+    if not problem.jumps:
         return information
-    information = information.copy()
-    information[..., held, held] = np.maximum(
-        information[..., held, held], _FIRM / problem.local_size[held] ** 2
-    )
+    information, own = information.copy(), np.arange(problem.k)
+    information[..., own, own] = np.maximum(information[..., own, own], firmness(problem))
     return information
 
 
@@ -66,12 +71,8 @@ class Response:
         return Scored(*self._view.score(crew_at_hand(), u, gradient))
 
     def carried(self, u: Array, new: "Response") -> Array:
-        """u at the population values of `new`, which shares K° and g°. It takes S and A there, so
-        that a well-measured subject keeps its locals exactly, however long the step."""
-        k, change = self.target.problem.k, new.target.loading - self.target.loading
-        held = (new.target.typical - self.target.typical)[:, None, :k] + u @ transposed(change)
-        drift = applied(new.covariance, self.gradient @ change)
-        return u + drift[:, None] - held @ transposed(new.gain)
+        """u at the population values of `new`, which shares K° and g°."""
+        return self._view.carry(crew_at_hand(), new._view, u)
 
     def information_less_score_squared(
         self, u: Array, gradient: Array, curvature: Array, scores: Array

@@ -73,7 +73,9 @@ class Saem:
 
     def _record(self, phase: str) -> None:
         sampler = self.sampler
-        self.monitor.record(phase, sampler.rough_loglik(), self.marginal.estimates(sampler.psi))
+        self.monitor.record(
+            phase, float(sampler.cohort.rough_logliks.sum()), self.marginal.estimates(sampler.psi)
+        )
 
     def _scoring_step(self, is_settled: bool = False) -> Array:
         """Once psi has settled, the last information serves."""

@@ -25,7 +25,7 @@ class Sampler:
         load = problem.n * (1 if problem.model.states else _CLOSED_FORM_COST)
         self.n_chains = next(count for most, count in _CHAINS if load <= most)
         self.cohort = Cohort(
-            Target(problem, problem.kernel.subjects, *self.values()),
+            self.target_at(psi),
             np.repeat(modes[:, None], self.n_chains, axis=1),
             marginal.variances,
             stream(seed, "chains", 0),
@@ -36,13 +36,14 @@ class Sampler:
     def leniency(self) -> float:
         """On the rules for stopping: a costly fit settles for less."""
         tuning = self.problem.tuning.sampler
-        effort = self.chains.effort * min(tuning.large_trial / self.problem.n, 1)
+        effort = self.cohort.effort * min(tuning.large_trial / self.problem.n, 1)
         return 2 ** min(effort / tuning.doubling_effort, 10)
 
-    def values(self) -> tuple[Array, Array]:
-        """Theta, and the factor L."""
-        q = self.marginal.q
-        return self.psi[:q], self.marginal.variances.factor(self.psi[q:])
+    def target_at(self, psi: Array) -> Target:
+        q, problem = self.marginal.q, self.problem
+        return Target(
+            problem, problem.kernel.subjects, psi[:q], self.marginal.variances.factor(psi[q:])
+        )
 
     def iterate(
         self,
@@ -53,27 +54,17 @@ class Sampler:
         tally: Tally | None = None,
     ) -> Array:
         """Goes to `psi` if given, moves the chains, and returns each subject's mean score."""
-        self.psi = self.psi if psi is None else psi
-        cohort, self.chains.adapts = self.cohort, exploring
-        if exploring:
-            cohort.drop_stragglers()
-        if roams:
-            cohort.roam(None if psi is None else self.values())
-        self.chains.langevin_step()
-        scores = cohort.scores()
+        cohort, target = self.cohort, self.chains.target if psi is None else self.target_at(psi)
+        self.psi, self.chains.adapts = self.psi if psi is None else psi, exploring
         # Means that followed the chains would bias the scores, so they are held while those count.
-        if tally is not None:
-            return tally.add(self.psi, scores)
-        cohort.learn()
-        return scores.mean(axis=1)
+        cohort.iterate(target if roams else None, learns=tally is None)
+        return cohort.scores.sum(axis=1) / self.n_chains if tally is None else tally.add(self.psi)
 
     def carry(self, draws: Array, origin: Array, psi: Array) -> Array:
         """Goes to `psi`, and returns these draws from `origin` as they would be there."""
-        self.psi = origin
-        before = self.values()
-        self.psi = psi
-        self.cohort.move_to(*self.values())
-        return self.cohort.response.at(*before).carried(draws, self.cohort.response)
+        before, after = (self.cohort.response(self.target_at(each)) for each in (origin, psi))
+        self.iterate(psi)
+        return before.carried(draws, after)
 
     def are_astray(self, draws: Array) -> bool:
         """Whether some subject's draws are, for the most part, far below its chains."""
@@ -91,34 +82,23 @@ class Sampler:
         return np.concatenate(draws, axis=1)
 
     def state(self, u: Array) -> State:
-        theta, factor = self.values()
-        return State.at(self.problem, theta[None], factor, u[None])
-
-    def rough_loglik(self) -> float:
-        """For the traces: where a subject's peak is normal, h falls short of its top by r / 2."""
-        middle = np.sort(self.chains.heights)[:, self.n_chains // 2 - 1 : self.n_chains // 2 + 1]
-        spread = self.cohort.response.spread.diagonal(0, 1, 2)
-        return float(0.5 * (middle.sum() + spread.size) + np.log(spread).sum())
+        target = self.chains.target
+        return State.at(self.problem, target.theta[None], target.factor, u[None])
 
     def steering_information(self, scores: Array) -> Array:
         """The marginal information of the model linearised with the running means. Averaging K
         over a curved peak overstates it, so steps err on the short side, as those of EM do."""
-        return self._expected(self.cohort.response.information, scores)
+        return self._expected(self.cohort.information, scores)
 
     def linearised_information(self) -> Array:
         """The marginal information of the model linearised at a few chains, averaged over them."""
         by_chain = self.chains.information.swapaxes(0, 1)
         no_scores = np.zeros((1, len(self.psi)))
         return np.mean(
-            [
-                self._expected(with_jumps_held(self.problem, each), no_scores)
-                for each in by_chain[:_LINEARISED_CHAINS]
-            ],
+            [self._expected(each, no_scores) for each in by_chain[:_LINEARISED_CHAINS]],
             axis=0,
         )
 
     def _expected(self, information: Array, scores: Array) -> Array:
-        response = self.cohort.response
-        return self.marginal.linearised_information(
-            response.target.loading, information, response.gradient, scores
-        )
+        loading, held = self.chains.target.loading, with_jumps_held(self.problem, information)
+        return self.marginal.linearised_information(loading, held, self.cohort.gradient, scores)

@@ -1,5 +1,7 @@
 """What chains and importance samples of the random effects aim at."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from hlcore._arrays import Array
@@ -17,6 +19,13 @@ class Target:
 
     def of(self, chosen: Array) -> "Target":
         return Target(self.problem, self.subjects[chosen], self.theta, self.factor)
+
+    def run(self, task: Callable[..., None], solves: int, *arguments: object) -> float:
+        """As `Kernel.run`."""
+        problem = self.problem
+        return problem.kernel.run(
+            task, arguments, solves, True, measured=problem.measured, rtol=problem.search_rtol
+        )
 
     def locals(self, u: Array) -> Array:
         return self.problem.locals(self.theta[None], u[None], self.loading[None], self.subjects)[0]

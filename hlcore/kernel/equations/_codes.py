@@ -21,6 +21,7 @@ SLOTS = _members("slot")
 PROGRAMS = _members("program")
 ON_ANY_ROW = PROGRAMS[PROGRAMS.index("product") :]
 ACTIONS = _members("action")
+MOVES = _members("move_kind")
 WATCH_KINDS = _members("watch_kind")
 
 CAUSES = {

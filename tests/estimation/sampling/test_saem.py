@@ -128,7 +128,7 @@ def test_both_peaks_of_a_subject_are_integrated():
 
 @pytest.mark.slow
 def test_a_seed_gives_the_same_bits_on_any_number_of_threads(monkeypatch):
-    monkeypatch.setattr(_sampler, "_SUBJECTS_IN_COHORT", 12)
+    monkeypatch.setattr("hlcore.kernel._kernel._SECONDS_PER_THREAD", 1e-12)
     data = paper_trial(subjects=36)
     one, three, other = (
         hlcore.fit(PAPER_START, data, "saem", seed=seed, threads=threads).to_dict()
