@@ -30,8 +30,13 @@ def positions_within(counts: Array) -> Array:
     return np.arange(bounds[-1]) - np.repeat(bounds[:-1], counts)
 
 
+def finite(values: Array) -> Array:
+    """`np.nan_to_num`, which takes ten times as long to find that it has nothing to do."""
+    return values if np.isfinite(values).all() else np.nan_to_num(values)
+
+
 def transposed(matrices: Array) -> Array:
-    return np.swapaxes(matrices, -1, -2)
+    return matrices.swapaxes(-1, -2)
 
 
 def applied(matrices: Array, vectors: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hlcore._arrays import Array
+from hlcore._arrays import Array, finite
 
 _COLLINEAR = 1e-9  # information relative to a coefficient's own, below which it is rounding
 _LEAST_CURVATURE = 1e-3  # observed over expected, below which it is the error of differencing
@@ -35,8 +35,8 @@ class Curvature(NamedTuple):
 
 def _on_threshold_scale(expected: Array, least: Array) -> tuple[Array, Array]:
     """Scaled so that an eigenvalue below 1 is no information. `least` is a floor for each."""
-    scale = np.sqrt(_COLLINEAR * np.abs(np.einsum("...ii->...i", expected)) + least)
-    return np.nan_to_num(expected / (scale[..., :, None] * scale[..., None, :])), scale
+    scale = np.sqrt(_COLLINEAR * np.abs(expected.diagonal(0, -2, -1)) + least)
+    return finite(expected / (scale[..., :, None] * scale[..., None, :])), scale
 
 
 def is_determined(expected: Array, least: Array) -> Array:
@@ -52,13 +52,13 @@ def whiten(expected: Array, least: Array) -> Basis:
     return Basis(
         directions,
         vectors[:, ~determined],
-        np.sqrt(np.abs(np.diagonal(expected)) + _PLATEAU * least),
+        np.sqrt(np.abs(expected.diagonal()) + _PLATEAU * least),
     )
 
 
 def invert(basis: Basis, observed: Array) -> Curvature:
     """`observed` is minus the Hessian along the directions of the basis."""
-    values, vectors = np.linalg.eigh(np.nan_to_num(0.5 * (observed + observed.T)))
+    values, vectors = np.linalg.eigh(finite(0.5 * (observed + observed.T)))
     vectors, curved = basis.directions @ vectors, values > _LEAST_CURVATURE
     inverse = (vectors[:, curved] / values[curved]) @ vectors[:, curved].T
     return Curvature(inverse, basis.flat, vectors[:, ~curved], basis.scale)

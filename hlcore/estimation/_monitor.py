@@ -4,6 +4,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from hlcore._findings import Finding, finding
 
 
@@ -30,26 +32,37 @@ class Progress:
 
 
 Callback: TypeAlias = Callable[[Progress], Any]
+# Put off until they are wanted, as most starts' histories never are.
+Estimates: TypeAlias = Callable[[], Mapping[str, float]]
 
 
 @dataclass
 class Monitor:
     max_iterations: int
     callback: Callback | None = None
-    history: list[Progress] = field(default_factory=list)
     stopped: bool = False
     is_spent: Callable[[], bool] | None = None  # a further limit, on one stage of a search
+    _steps: list[tuple[str, float, Estimates]] = field(default_factory=list)
 
     @property
     def may_continue(self) -> bool:
         if self.is_spent is not None and self.is_spent():
             return False
         # The first entry is the start, and no iteration.
-        return not self.stopped and len(self.history) <= self.max_iterations
+        return not self.stopped and len(self._steps) <= self.max_iterations
 
-    def record(self, phase: str, loglik: float, estimates: Mapping[str, float]) -> None:
-        self.history.append(Progress(phase, len(self.history), loglik, estimates))
-        if self.callback is not None and self.callback(self.history[-1]):
+    @property
+    def history(self) -> list[Progress]:
+        with np.errstate(all="ignore"):
+            return [self._progress(iteration) for iteration in range(len(self._steps))]
+
+    def _progress(self, iteration: int) -> Progress:
+        phase, loglik, estimates = self._steps[iteration]
+        return Progress(phase, iteration, loglik, estimates())
+
+    def record(self, phase: str, loglik: float, estimates: Estimates) -> None:
+        self._steps.append((phase, loglik, estimates))
+        if self.callback is not None and self.callback(self._progress(len(self._steps) - 1)):
             self.stopped = True
 
     def reason_to_stop(self) -> Finding | None:

@@ -156,7 +156,8 @@ def fit_quietly(
             _log.debug("%s %d: log-likelihood %.6f", step.phase, step.iteration, step.loglik)
             return callback is not None and callback(step)
 
-        optimum, monitor = maximise(problem, settings, seed, watch)
+        is_watched = progress or callback is not None or _log.isEnabledFor(logging.DEBUG)
+        optimum, monitor = maximise(problem, settings, seed, watch if is_watched else None)
     result = fit_at(
         problem,
         settings,

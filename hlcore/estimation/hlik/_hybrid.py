@@ -27,8 +27,12 @@ def h_loglik(state: State) -> float:
 
 
 def record(monitor: Monitor, phase: str, state: State) -> None:
-    values = state.problem.reported(state.theta[0]).tolist()
-    monitor.record(phase, h_loglik(state), dict(zip(state.problem.names, values, strict=True)))
+    problem, theta = state.problem, state.theta[0].copy()
+
+    def estimates() -> dict[str, float]:
+        return dict(zip(problem.names, problem.reported(theta).tolist(), strict=True))
+
+    monitor.record(phase, h_loglik(state), estimates)
 
 
 def search(

@@ -1,11 +1,12 @@
 """Ascends the marginal likelihood: scoring while far from the top, then BFGS."""
 
 from collections import deque
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from hlcore._arrays import Array
+from hlcore._arrays import Array, squared
 from hlcore.estimation._curvature import whiten
 from hlcore.estimation._marquardt import SMALL_GAIN
 from hlcore.estimation._monitor import Monitor
@@ -42,7 +43,7 @@ class QuasiNewton:
         self.decrement, self.enough = np.inf, 0.0  # the last one, and what would have ended the run
 
     def record(self, phase: str) -> None:
-        estimates = self.marginal.estimates(self.point.psi[0])
+        estimates = partial(self.marginal.estimates, self.point.psi[0])
         self.monitor.record(phase, float(self.point.logliks.sum()), estimates)
 
     def objective(self, point: Point) -> tuple[float, Array]:
@@ -64,12 +65,12 @@ class QuasiNewton:
         overshoots: deque[tuple[Array, Array]] = deque(
             maxlen=self.marginal.problem.tuning.search.overshoots
         )
+        height, gradient = self.objective(self.point)
         while True:
             is_fresh = self.inverse is None
-            inverse = self._scoring_inverse() if self.inverse is None else self.inverse
+            inverse = self._scoring_inverse(gradient) if self.inverse is None else self.inverse
             for pair in overshoots if is_fresh else ():
                 inverse = _bfgs(inverse, *pair)
-            height, gradient = self.objective(self.point)
             self.decrement = float(gradient @ inverse @ gradient)
             self.enough = max(
                 target, self.marginal.problem.tuning.search.losing * (to_beat - height)
@@ -77,17 +78,18 @@ class QuasiNewton:
             if self.decrement < self.enough or not self.monitor.may_continue:
                 self.inverse = inverse
                 return
-            before = self.point
+            before, old_gradient = self.point, gradient
             step = step_within_reach(inverse, gradient, self.marginal.sizes, self._reach())
             if self.move(step, rtol):
                 self.record(phase)
                 moved = (self.point.psi - before.psi)[0]
-                gradient_change = gradient - self.objective(self.point)[1]
+                height, gradient = self.objective(self.point)
+                gradient_change = old_gradient - gradient
                 if self.decrement < _FAR or self.penalty is not None:
                     self.inverse = _bfgs(inverse, moved, gradient_change)
                     continue
                 # Scoring zigzags for ever across a valley that its information does not show.
-                if moved @ gradient_change > _OVERSHOOT * (moved @ gradient):
+                if moved @ gradient_change > _OVERSHOOT * (moved @ old_gradient):
                     overshoots.append((moved, gradient_change))
             elif is_fresh and not overshoots:
                 return
@@ -103,7 +105,7 @@ class QuasiNewton:
         for _ in range(_BACKTRACKS):
             slope = float(gradient @ step)
             psi = point.psi + step
-            accuracy = float(np.clip(_MODE_SHARE * abs(slope), *_MODE_ACCURACY))
+            accuracy = min(max(_MODE_SHARE * abs(slope), _MODE_ACCURACY[0]), _MODE_ACCURACY[1])
             try:
                 trial = marginal.evaluate(
                     psi, marginal.predicted_modes(point, psi), rtol, accuracy, point
@@ -128,17 +130,17 @@ class QuasiNewton:
         marginal, q = self.marginal, self.marginal.q
         problem, sizes = marginal.problem, marginal.sizes
         reach = np.where(problem.theta_has_unit, _LONGEST_STEP * sizes[:q], np.inf)
-        taus = np.linalg.norm(marginal.variances.factor(self.point.psi[0, q:]), axis=1)
-        return np.append(reach, taus[marginal.variances.rows] + _LEAST_TAU_REACH * sizes[q:])
+        taus = np.sqrt(squared(marginal.variances.factor(self.point.psi[0, q:])))
+        return np.concatenate([reach, taus[marginal.variances.rows] + _LEAST_TAU_REACH * sizes[q:]])
 
-    def _scoring_inverse(self) -> Array:
+    def _scoring_inverse(self, gradient: Array) -> Array:
         information = self.marginal.expected_information(self.point)
         # Scoring overshoots a log SD that is far too small, whose true curvature is this much more.
         errors = self.marginal.errors
-        information[errors, errors] += np.maximum(self.objective(self.point)[1][errors], 0)
+        information[errors, errors] += np.maximum(gradient[errors], 0)
         if self.penalty is not None:
-            gradient = self.marginal.reported(self.point.psi[0])[1][self.penalty.position]
-            information += self.penalty.weight * np.outer(gradient, gradient)
+            held = self.marginal.reported(self.point.psi[0])[1][self.penalty.position]
+            information += self.penalty.weight * np.outer(held, held)
         directions = whiten(
             information, _STEERING_FLOOR * self.marginal.least_information
         ).directions
@@ -158,7 +160,7 @@ def step_within_reach(inverse: Array, gradient: Array, sizes: Array, reach: Arra
 
 
 def shortened(step: Array, reach: Array) -> Array:
-    return step / np.max(np.abs(step) / reach, initial=1)
+    return step / (np.abs(step) / reach).max(initial=1)
 
 
 def _bfgs(inverse: Array, moved: Array, gradient_change: Array) -> Array:

@@ -58,7 +58,7 @@ def sample(sampler: PosteriorSampler, monitor: Monitor, wanted: int, effort: flo
     def goes_on(phase: str) -> bool:
         means = sampler.values.estimates.mean(axis=0).tolist()
         loglik = float(sampler.point.loglik.sum()) / tuning.chains
-        monitor.record(phase, loglik, dict(zip(names, means, strict=True)))
+        monitor.record(phase, loglik, dict(zip(names, means, strict=True)).copy)
         return monitor.may_continue
 
     if monitor.may_continue:

@@ -71,7 +71,7 @@ def maximise_by_saem(marginal: Marginal, rough: Optimum, run: Run) -> Optimum:
     optimum = _with_likelihood(
         replace(optimum, values=values, derivatives=derivatives), sampler, draws
     )
-    run.monitor.record("importance", optimum.loglik, optimum.estimates)
+    run.monitor.record("importance", optimum.loglik, dict(optimum.estimates).copy)
     optimum = with_boundaries(optimum, marginal, sampler.psi)
     is_noisy = (noise > _SEED_MATTERS) & ~np.isin(optimum.names, optimum.at_boundary)
     if not is_noisy.any():

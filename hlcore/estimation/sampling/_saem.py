@@ -8,9 +8,11 @@ The gain is constant while psi explores, until it stops drifting. Then it falls,
 averaged (Polyak and Juditsky, 1992).
 """
 
+from functools import partial
+
 import numpy as np
 
-from hlcore._arrays import Array
+from hlcore._arrays import Array, finite
 from hlcore.estimation._curvature import whiten
 from hlcore.estimation._monitor import Monitor
 from hlcore.estimation.marginal._quasi_newton import shortened, step_within_reach
@@ -72,10 +74,8 @@ class Saem:
         self._record("exploring" if tally is None else "smoothing")
 
     def _record(self, phase: str) -> None:
-        sampler = self.sampler
-        self.monitor.record(
-            phase, float(sampler.cohort.rough_logliks.sum()), self.marginal.estimates(sampler.psi)
-        )
+        loglik = float(self.sampler.cohort.rough_logliks.sum())
+        self.monitor.record(phase, loglik, partial(self.marginal.estimates, self.sampler.psi))
 
     def _scoring_step(self, is_settled: bool = False) -> Array:
         """Once psi has settled, the last information serves."""
@@ -87,7 +87,7 @@ class Saem:
             self._information = information + np.diag(self._tuning.ridge / self._sizes**2)
             directions = whiten(self._information, self.marginal.least_information).directions
             self._inverse = directions @ directions.T
-        return step_within_reach(self._inverse, np.nan_to_num(gradient), self._sizes, self._reach)
+        return step_within_reach(self._inverse, finite(gradient), self._sizes, self._reach)
 
     def _cooled(self, step: Array) -> Array:
         """Simulated annealing: wide taus and error terms keep the chains roaming at first."""
