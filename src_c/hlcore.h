@@ -405,12 +405,15 @@ void hl_raise_damping(int64_t count, const int8_t *chosen, double *damping);
 
 /* Of each of a state's jobs to its mode. */
 typedef struct {
-    double target; /* the decrement below which it has arrived */
+    int is_scored;       /* else the state's answers are still to be found, at its locals */
+    double target;       /* the decrement below which a job has arrived */
     int iterations;
     double longest_step;    /* in a local that has a unit */
     double noise;           /* of a log-likelihood, from the integrator */
     const int32_t *subject; /* [n_subjects]: in the trial */
     const int32_t *replica; /* [groups] */
+    const int32_t *order;   /* [jobs]: slow ones should start first, so that none ends alone */
+    int32_t *taken;         /* [jobs]: the iterations */
 } hl_climb;
 
 /* Moves the state's points, keeps those of their answers current that are not NULL, and adapts the

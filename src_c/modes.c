@@ -5,23 +5,22 @@
  *
  *     (I + A' (K + D) A) s = A' g - u.
  */
-#include <stdlib.h>
-
 #include "damping.h"
 #include "definite.h"
 #include "points.h"
 #include "run.h"
+#include "small.h"
 
 #define ADEQUATE_GAIN 0.25 /* of what was promised: the usual threshold of a trust region */
 #define FAINT_PROMISE 1e-3 /* below which the integrator's noise could hide the gain */
+#define UNSCORED (-1)      /* iterations, of a job whose first trial is where it stands */
 
 typedef struct {
     const hl_state *state;
     const hl_climb *climb;
-    int *iterations; /* [jobs]: so far */
 } search;
 
-/* The jobs that one thread has on their way, with a row of each array for each. */
+/* The jobs that one thread has on their way, at most one for each lane, with a row for each. */
 typedef struct {
     int64_t count, *job;
     int32_t *subject, *replica;
@@ -73,46 +72,59 @@ static double place_trial(const hl_state *s, const hl_climb *c, int64_t job, con
     return share;
 }
 
+static void enter(const search *all, party *p, int64_t job)
+{
+    p->subject[p->count] = all->climb->subject[job % all->state->n_subjects];
+    p->replica[p->count] = all->climb->replica[job / all->state->n_subjects];
+    p->job[p->count++] = job;
+}
+
 /* Gives the job the party's next row and a trial there, unless it has arrived or must give up. */
 static void propose(const search *all, party *p, int64_t job)
 {
     const hl_state *s = all->state;
     const hl_climb *c = all->climb;
-    if (all->iterations[job] >= c->iterations || !isfinite(s->points.loglik[job])) return;
-    const int64_t group = job / s->n_subjects, row = p->count;
-    const double *a = s->loading + group * s->k * s->r;
-    double decrement, *step = p->trial.u + row * s->r;
+    double *step = p->trial.u + p->count * s->r, *x = p->trial.locals + p->count * s->n_locals;
+    if (c->taken[job] == UNSCORED) {
+        assign(s->r, step, s->points.u + job * s->r);
+        assign(s->n_locals, x, s->points.locals + job * s->n_locals);
+        enter(all, p, job);
+        return;
+    }
+    if (c->taken[job] >= c->iterations || !isfinite(s->points.loglik[job])) return;
+    const double *a = s->loading + job / s->n_subjects * s->k * s->r;
+    double decrement;
     while (isnan(decrement = newton_step(s, job, a, p->scratch, step))
            && s->damping[job] < MOST_DAMPING)
         s->damping[job] = more_damping(s->damping[job]);
     if (!(decrement > c->target)) return;
     const double promised = 0.5 * decrement, allowance = promised < FAINT_PROMISE ? c->noise : 0;
-    const double share = place_trial(s, c, job, a, step, p->trial.locals + row * s->n_locals);
-    p->least[row] = height(&s->points, s->r, job) - allowance;
-    p->adequate[row] = ADEQUATE_GAIN * promised * share;
-    p->subject[row] = c->subject[job % s->n_subjects];
-    p->replica[row] = c->replica[group];
-    p->job[p->count++] = job;
+    p->least[p->count] = height(&s->points, s->r, job) - allowance;
+    p->adequate[p->count] = ADEQUATE_GAIN * promised * place_trial(s, c, job, a, step, x);
+    enter(all, p, job);
 }
 
 static void settle(const hl_model *model, const search *all, const party *p, int64_t row)
 {
     const hl_state *s = all->state;
     const int64_t job = p->job[row];
+    if (all->climb->taken[job]++ == UNSCORED) {
+        copy_point(model, s->r, &s->points, job, &p->trial, row);
+        if (isnan(s->points.loglik[job])) s->points.loglik[job] = -INFINITY;
+        return;
+    }
     const double gain = height(&p->trial, s->r, row) - p->least[row];
     double *damping = s->damping + job;
     *damping = gain > p->adequate[row] ? less_damping(*damping) : more_damping(*damping);
     if (gain > 0) copy_point(model, s->r, &s->points, job, &p->trial, row);
-    all->iterations[job]++;
 }
 
-/* More jobs join whenever those that are left would not fill the lanes. */
+/* Each job that leaves the party makes room for another, so slow ones never hold up the lanes. */
 static void climb_together(worker *w, const void *work, int64_t begin, int64_t end)
 {
     const search *all = work;
     const hl_state *s = all->state;
-    const int64_t lanes = lanes_of(&w->call), later = s->n_groups * s->n_subjects - begin;
-    const int64_t room = later < LARGEST_CLAIM + lanes ? later : LARGEST_CLAIM + lanes;
+    const int room = lanes_of(&w->call);
     party p = {.job = hl_borrow(w, room, sizeof *p.job),
                .subject = hl_borrow(w, room, sizeof *p.subject),
                .replica = hl_borrow(w, room, sizeof *p.replica),
@@ -121,29 +133,26 @@ static void climb_together(worker *w, const void *work, int64_t begin, int64_t e
                .adequate = borrow_numbers(w, room),
                .scratch = borrow_numbers(w, s->r * (s->r + 1))};
     for (int has_more = 1; w->outcome == HL_DONE;) {
-        for (; has_more && begin < end; begin++) propose(all, &p, begin);
-        if (has_more && p.count < lanes) {
-            has_more = hl_claim(w, &begin, &end);
-            continue;
+        while (p.count < room && has_more) {
+            if (begin < end) propose(all, &p, all->climb->order[begin++]);
+            else has_more = hl_claim(w, &begin, &end);
         }
-        const int64_t listed = p.count, tried = listed < lanes ? listed : listed - listed % lanes;
+        const int64_t tried = p.count;
         if (!tried || !hl_score_points(w, tried, p.subject, p.replica, p.trial)) return;
         for (int64_t row = 0; row < tried; row++) settle(&w->call.model, all, &p, row);
         p.count = 0;
-        for (int64_t row = 0; row < listed; row++) propose(all, &p, p.job[row]);
+        for (int64_t row = 0; row < tried; row++) propose(all, &p, p.job[row]);
     }
 }
 
 hl_outcome hl_find_modes(hl_call *call, const hl_state *state, const hl_climb *climb)
 {
     const int64_t jobs = state->n_groups * state->n_subjects;
-    const search all = {state, climb, calloc((size_t)jobs + 1, sizeof(int))};
-    if (!all.iterations) return HL_OUT_OF_MEMORY;
-    const hl_outcome outcome = hl_share(call, climb_together, &all, jobs, 1);
+    for (int64_t job = 0; job < jobs; job++) climb->taken[job] = climb->is_scored ? 0 : UNSCORED;
+    const hl_outcome outcome = hl_share(call, climb_together, &(search){state, climb}, jobs, 1);
     int most = 0;
     for (int64_t job = 0; job < jobs; job++)
-        if (all.iterations[job] > most) most = all.iterations[job];
-    call->cost.rounds += most;
-    free(all.iterations);
+        if (climb->taken[job] > most) most = climb->taken[job];
+    call->cost.rounds += most + !climb->is_scored;
     return outcome;
 }

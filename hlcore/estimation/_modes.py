@@ -21,13 +21,25 @@ _NOISE = 0.1  # in a log-likelihood, as a share of the integrator's tolerance
 _USUAL_ITERATIONS = 3  # by which the kernel judges whether to wake threads
 
 
-def find_modes(state: State, target: float, iterations: int) -> None:
-    """Marquardt steps for each subject (src_c/modes.c), until its decrement is below `target`."""
+def find_modes(state: State, target: float, iterations: int, *, is_scored: bool = True) -> None:
+    """Marquardt steps for each subject (src_c/modes.c), until its decrement is below `target`.
+    Unless the state `is_scored`, it is evaluated on the way, so that slow subjects hold up none."""
+    problem, jobs = state.problem, state.damping.size
+    if not is_scored:
+        state.make_room()
+    order = np.arange(jobs) if state.climbed is None else np.argsort(-state.climbed, axis=None)
     state.u, state.damping = state.u.copy(), state.damping.copy()
-    problem, solves = state.problem, state.damping.size * min(iterations, _USUAL_ITERATIONS)
+    state.climbed = np.empty(state.damping.shape, np.int32)
     subjects = problem.kernel.subjects if state.subjects is None else state.subjects
-    way = state, subjects, target, iterations, LONGEST_STEP, _NOISE * state.rtol
-    problem.kernel.run(climb, way, solves, True, measured=problem.measured, rtol=state.rtol)
+    settings = is_scored, target, iterations, LONGEST_STEP, _NOISE * state.rtol
+    problem.kernel.run(
+        climb,
+        (state, subjects, order, settings),
+        jobs * min(iterations, _USUAL_ITERATIONS),
+        True,
+        measured=problem.measured,
+        rtol=state.rtol,
+    )
 
 
 def at_best_modes(state: State) -> State:
@@ -52,6 +64,8 @@ def better_modes(state: State, everyone: bool, is_brief: bool = False) -> Array 
     if not len(suspects := np.flatnonzero(is_suspect)):
         return None
     axes = problem.tuning.modes.restart_distance * np.eye(problem.r)
+    if everyone:  # the first step from further out can leap over a narrow mode
+        axes = np.vstack([axes, axes / 2])
     rivals = restarted(state, suspects, np.vstack([np.zeros(problem.r), axes, -axes])[:, None])
     best, columns = rivals.terms.argmax(axis=0), np.arange(len(suspects))
     higher = rivals.terms[best, columns] > state.terms[0, suspects] + _CLEARLY_BETTER
@@ -75,8 +89,8 @@ def restarted(
         np.broadcast_to(starts, (len(starts), len(subjects), problem.r)).copy(),
         np.repeat(state.replica, len(starts)),
         subjects,
-    ).evaluated()
-    find_modes(rivals, _RESTART_DECREMENT, iterations)
+    )
+    find_modes(rivals, _RESTART_DECREMENT, iterations, is_scored=False)
     return rivals
 
 

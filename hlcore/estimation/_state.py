@@ -17,7 +17,17 @@ from hlcore.kernel._normals import peak_normals
 Index: TypeAlias = tuple[Array, ...]  # groups and subjects
 
 ANSWERS = ("loglik", "misfit", "gradient", "information", "hessian", "information_slope")
-_BY_GROUP = ("theta", "loading", "replica", "u", "locals", "damping", "correction", *ANSWERS)
+_BY_GROUP = (
+    "theta",
+    "loading",
+    "replica",
+    "u",
+    "locals",
+    "damping",
+    "correction",
+    "climbed",
+    *ANSWERS,
+)
 
 
 @dataclass(eq=False)
@@ -33,6 +43,7 @@ class State:
     with_slope: bool = False
     correction: Array | None = None  # a nearby point's Hessian minus its information
     subjects: Array | None = None  # where not all
+    climbed: Array | None = None  # [groups, subjects]: the steps of the last climb here or nearby
 
     locals: Array = None  # type: ignore[assignment]
     loglik: Array = None  # type: ignore[assignment]
@@ -53,7 +64,7 @@ class State:
     ) -> "State":
         """A state that is still to be evaluated, at the search tolerance."""
         groups, n = len(theta), problem.n if subjects is None else len(subjects)
-        loading = problem.loading(np.broadcast_to(factor, (groups, problem.r, problem.r)))
+        loading = problem.loading(factor + np.zeros((groups, 1, 1)))
         u = np.zeros((groups, n, problem.r)) if u is None else u
         replica = np.zeros(groups, dtype=np.int32) if replica is None else replica
         return State(
@@ -94,8 +105,7 @@ class State:
     def evaluated(self, **changes: object) -> "State":
         """A new state with these fields changed, and the kernel's answers there."""
         state = self.changed(**changes)
-        subjects = slice(None) if state.subjects is None else state.subjects
-        state.locals = state.problem.locals(state.theta, state.u, state.loading, subjects)
+        state.locals = state._locals()
         groups, n = state.damping.shape
         batch = state.score(state.locals, *np.divmod(np.arange(groups * n, dtype=np.int32), n))
         for name in ANSWERS:
@@ -106,6 +116,21 @@ class State:
                 None if answer is None else answer.reshape(groups, n, *answer.shape[1:]),
             )
         return state
+
+    def make_room(self) -> None:
+        """For the answers, which the kernel is about to write."""
+        shape, k = self.damping.shape, self.problem.k
+        self.locals, self.loglik, self.misfit = self._locals(), np.empty(shape), np.empty(shape)
+        self.gradient, self.information = np.empty((*shape, k)), np.empty((*shape, k, k))
+        self.hessian = self.information_slope = None  # type: ignore[assignment]
+        if self.exact:
+            self.hessian = np.empty((*shape, k, k))
+        if self.exact and self.with_slope:
+            self.information_slope = np.empty((*shape, k, k, k))
+
+    def _locals(self) -> Array:
+        subjects = slice(None) if self.subjects is None else self.subjects
+        return self.problem.locals(self.theta, self.u, self.loading, subjects)
 
     def try_modes(self, index: Index, u: Array) -> None:
         """Moves each of these subjects to `u`, if it can be solved there."""

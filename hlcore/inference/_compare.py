@@ -11,7 +11,6 @@ import pandas as pd
 from hlcore import _checks as check
 from hlcore._arrays import Array
 from hlcore._errors import InputError
-from hlcore._version import __version__
 from hlcore.data._rows import observed_rows
 from hlcore.estimation._monitor import Monitor
 from hlcore.estimation._small_sample import Reference
@@ -22,7 +21,7 @@ from hlcore.model._model import compiled
 from hlcore.model._observation import Observation, distribution_of, further_expressions
 from hlcore.model._parts import link_of
 from hlcore.results._fit import Fit, objective_of, require_convergence
-from hlcore.results._record import is_likelihood
+from hlcore.results._record import is_likelihood, may_be_outdated
 from hlcore.results._uncertainty import Uncertainty
 
 _SLACK = 0.01  # log-likelihoods this close differ by the integrator's error alone
@@ -150,8 +149,8 @@ def _measure(observation: Observation) -> tuple[str, bool]:
 
 
 def on_todays_objective(fit: Fit) -> Fit:
-    """An earlier release treated a flat peak otherwise, and the gap would count as evidence."""
-    if fit.version == __version__ or fit.settings.estimator.samples:
+    """The gap to an earlier release's objective would count as evidence."""
+    if not may_be_outdated(fit):
         return fit
     objective = objective_of(fit)
     marginal, monitor = objective.likelihood(), Monitor(fit.settings.iteration_limit)

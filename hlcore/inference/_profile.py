@@ -16,11 +16,12 @@ from hlcore._errors import InputError
 from hlcore._findings import finding, warn
 from hlcore.estimation._monitor import Monitor
 from hlcore.estimation.marginal._likelihood import Marginal, NoModeError, Point
+from hlcore.estimation.marginal._maximum import seek_higher_modes
 from hlcore.estimation.marginal._quasi_newton import Penalty, QuasiNewton
 from hlcore.model._distribution import SHAPES
 from hlcore.model._model import compiled
 from hlcore.results._fit import Fit, objective_of, require_maximum
-from hlcore.results._record import is_likelihood
+from hlcore.results._record import is_likelihood, may_be_outdated
 from hlcore.results._spreads import RANGES
 from hlcore.results._uncertainty import normal_quantile
 
@@ -74,6 +75,8 @@ def profile_intervals(
     top = objective.point(marginal)
     # SAEM's kept draws have a maximum of their own close by, as may a fit by an earlier release.
     ascent = QuasiNewton(marginal, top, Monitor(100))
+    if may_be_outdated(fit):
+        seek_higher_modes(ascent)
     ascent.run(1e-5, marginal.problem.rtol, "profile")
     top = ascent.point
     rows = []

@@ -126,7 +126,7 @@ def raised_damping(damping, chosen):
     return raised
 
 
-def climb(Call call, state, subjects, double target, int iterations, double longest, double noise):
+def climb(Call call, state, subjects, order, tuple settings):
     """It writes into the arrays of `state`, which must be contiguous."""
     cdef StateView own = StateView(state)
     own.view.points.u, own.view.damping = doubles(state.u), doubles(state.damping)
@@ -137,9 +137,10 @@ def climb(Call call, state, subjects, double target, int iterations, double long
         own.view.points.information_slope = NULL
 
     cdef c.hl_climb way
-    way.target, way.iterations, way.longest_step, way.noise = target, iterations, longest, noise
+    way.is_scored, way.target, way.iterations, way.longest_step, way.noise = settings
     way.subject = own.read_ints(subjects, own.view.n_subjects)
     way.replica = own.read_ints(state.replica, own.view.n_groups)
+    way.order, way.taken = own.read_ints(order, state.damping.size), ints(state.climbed)
     cdef c.hl_outcome outcome
     with nogil:
         outcome = c.hl_find_modes(&call.call, &own.view, &way)

@@ -59,10 +59,8 @@ def climb(
     call: Call,
     state: Any,
     subjects: Array,
-    target: float,
-    iterations: int,
-    longest: float,
-    noise: float,
+    order: Array,
+    settings: tuple[bool, float, int, float, float],
 ) -> None: ...
 def local_normals(
     information: Array,

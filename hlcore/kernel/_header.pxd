@@ -155,9 +155,11 @@ cdef extern from "hlcore.h" nogil:
 
     ctypedef struct hl_climb:
         double target, longest_step, noise
-        int iterations
+        int is_scored, iterations
         const int32_t *subject
         const int32_t *replica
+        const int32_t *order
+        int32_t *taken
 
     const double HL_ROUNDING
 

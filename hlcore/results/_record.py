@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from hlcore._arrays import Array
 from hlcore._errors import InputError
 from hlcore._findings import Finding, messages
+from hlcore._version import __version__
 from hlcore.data._dataset import Dataset
 from hlcore.estimation._monitor import Progress
 from hlcore.estimation._optimum import Position, Posterior, Sampling
@@ -124,6 +125,11 @@ def workings(fit: Record) -> Workings:
 def is_likelihood(fit: Record) -> bool:
     """Whether `loglik` is the data's, as an h-likelihood with random effects is not."""
     return fit.settings.estimator.integrates or not fit.model.random_effects
+
+
+def may_be_outdated(fit: Record) -> bool:
+    """Whether its objective may differ today: an earlier release treated a flat peak otherwise."""
+    return fit.version != __version__ and not fit.settings.estimator.samples
 
 
 def kernel_of(fit: Record, threads: int | None = None) -> Kernel:

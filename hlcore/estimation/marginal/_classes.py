@@ -10,7 +10,6 @@ from hlcore.estimation._problem import Problem
 from hlcore.estimation._state import ANSWERS, State
 from hlcore.estimation.marginal._likelihood import MODE_DECREMENT, Marginal, Point
 from hlcore.estimation.marginal._quadrature import Grid
-from hlcore.kernel._arrow import Eliminated
 
 _NEGLIGIBLE = 15.0  # in log-likelihood, below the subject's likeliest class
 
@@ -31,15 +30,15 @@ class _InOneClass(Marginal):
     """A subject may have no mode in a class that is far from its values. It then has a
     log-likelihood of -inf, and `state.misfit` keeps how high it came."""
 
-    def at_modes(self, psi: Array, state: State, system: Eliminated | None = None) -> Point:
-        system = system or state.eliminated(slice(0), damped=False)
+    def at_modes(self, psi: Array, state: State) -> Point:
+        system = state.eliminated(slice(0), damped=False)
         lost, heights = ~(system.own_gain < MODE_DECREMENT) | np.isinf(state.loglik), state.terms
         if lost.any():
             for name in ("gradient", "information", "hessian", "information_slope"):
                 if (answer := getattr(state, name)) is not None:
                     answer[lost] = 0
-            state.u, system = np.where(lost[..., None], 0.0, state.u), None
-        point = super().at_modes(psi, state, system)
+            state.u = np.where(lost[..., None], 0.0, state.u)
+        point = super().at_modes(psi, state)
         lost |= ~np.isfinite(point.logliks + point.scores.sum(axis=-1))
         point.logliks[lost], point.scores[lost] = -np.inf, 0
         point.state = state.changed(misfit=np.where(lost, heights, state.misfit))
@@ -71,7 +70,7 @@ class OverClasses(Marginal):
             ]
         )
 
-    def at_modes(self, psi: Array, state: State, system: Eliminated | None = None) -> Point:
+    def at_modes(self, psi: Array, state: State) -> Point:
         return self.evaluate(psi, state.u, state.rtol, 1e-5)
 
     def beside(self, point: Point, psi: Array, rtol: float) -> Point:

@@ -96,17 +96,17 @@ class Marginal:
         """Seeks the modes from `u` until each one's decrement is below `accuracy`. Raises
         NoModeError where a subject has none."""
         state = self.state_at(psi, u, rtol)
-        state.correction = None if near is None else near.state.hessian - near.state.information
-        state = state.evaluated()
-        move_into_region(state)
-        self._require(np.isfinite(state.loglik))
-        find_modes(state, accuracy, _GAUSS_NEWTON_ITERATIONS)
-        state = state.undamped().evaluated(exact=True, correction=None)
-        system = state.eliminated(slice(0), damped=False)
-        if not (system.own_gain < 10 * accuracy).all():
-            find_modes(state, accuracy, _NEWTON_ITERATIONS)
-            return self.at_modes(psi, state)
-        return self.at_modes(psi, state, system)
+        if near is not None:
+            state.correction = near.state.hessian - near.state.information
+            state.climbed = near.state.climbed
+        find_modes(state, accuracy, _GAUSS_NEWTON_ITERATIONS, is_scored=False)
+        if not np.isfinite(state.loglik).all():
+            move_into_region(state)
+            self._require(np.isfinite(state.loglik))
+            find_modes(state, accuracy, _GAUSS_NEWTON_ITERATIONS)
+        state = state.undamped().changed(exact=True, correction=None)
+        find_modes(state, accuracy, _NEWTON_ITERATIONS, is_scored=False)
+        return self.at_modes(psi, state)
 
     def beside(self, point: Point, psi: Array, rtol: float) -> Point:
         """At values so near the point's that the predicted modes serve."""
@@ -123,9 +123,9 @@ class Marginal:
         state.rtol, state.with_slope = rtol, self.linearised
         return state
 
-    def at_modes(self, psi: Array, state: State, system: Eliminated | None = None) -> Point:
+    def at_modes(self, psi: Array, state: State) -> Point:
         """From a state with exact Hessians, whose subjects are all but at their modes."""
-        system = system or state.eliminated(slice(0), damped=False)
+        system = state.eliminated(slice(0), damped=False)
         # NaN fails too: unsolved, or not at a maximum.
         self._require(system.own_gain < MODE_DECREMENT)
         try:

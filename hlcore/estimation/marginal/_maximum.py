@@ -163,11 +163,17 @@ def _with_fitting_errors(state: State, least: float, most: float = 1.0) -> State
     return state if (theta == state.theta).all() else state.undamped().evaluated(theta=theta)
 
 
+def seek_higher_modes(ascent: QuasiNewton) -> None:
+    """Climbs on from a point that was found otherwise, whose subjects may be in lesser modes."""
+    run = Run(ascent.monitor, every_mode=True, seed=0)
+    _ascend_with_restarts(ascent, _NEAR * ascent.marginal.problem.n, "newton", run)
+
+
 def maximise_from(marginal: Marginal, point: Point, monitor: Monitor) -> Optimum:
     """The maximum of this very objective, from a point near it."""
     ascent = QuasiNewton(marginal, point, monitor)
     ascent.record("start")
-    ascent.run(_NEAR * marginal.problem.n, marginal.problem.rtol, "newton")
+    seek_higher_modes(ascent)
     return _finish(ascent)
 
 

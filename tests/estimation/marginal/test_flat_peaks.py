@@ -55,7 +55,7 @@ def test_a_flat_peak_is_bounded_in_the_fit_and_in_its_profile():
     fit = flat_peak_fit()
     best = values_of(fit.estimates)
     assert fit.converged and "flat_peak" in [caution.code for caution in fit.cautions]
-    # One subject has two modes of all but equal height there.
+    # One subject has two modes there, and a grid is too coarse to rank them.
     modes = fit.subjects()[["b_ec50", "b_emax"]].to_numpy()
     assert fit.loglik == pytest.approx(emax_loglik(fit, best, modes), abs=1e-4)
     assert -lowest_near(lambda x: -emax_loglik(fit, x, modes), best) < fit.loglik + 1e-3
