@@ -13,6 +13,7 @@
 
 #define ADEQUATE_GAIN 0.25 /* of what was promised: the usual threshold of a trust region */
 #define FAINT_PROMISE 1e-3 /* below which the integrator's noise could hide the gain */
+#define RETRY_SHARE 0.5    /* of a failed step's promise: a retry with more would be much the same */
 #define UNSCORED (-1)      /* iterations, of a job whose first trial is where it stands */
 
 typedef struct {
@@ -25,7 +26,7 @@ typedef struct {
     int64_t count, *job;
     int32_t *subject, *replica;
     hl_points trial;
-    double *least, *adequate; /* the h that a trial must beat, and the gain that eases damping */
+    double *promised; /* the gain in h */
     double *scratch;
 } party;
 
@@ -79,8 +80,9 @@ static void enter(const search *all, party *p, int64_t job)
     p->job[p->count++] = job;
 }
 
-/* Gives the job the party's next row and a trial there, unless it has arrived or must give up. */
-static void propose(const search *all, party *p, int64_t job)
+/* Gives the job the party's next row and a trial there that promises at most so much, unless it has
+ * arrived or must give up. */
+static void propose(const search *all, party *p, int64_t job, double most)
 {
     const hl_state *s = all->state;
     const hl_climb *c = all->climb;
@@ -93,30 +95,50 @@ static void propose(const search *all, party *p, int64_t job)
     }
     if (c->taken[job] >= c->iterations || !isfinite(s->points.loglik[job])) return;
     const double *a = s->loading + job / s->n_subjects * s->k * s->r;
-    double decrement;
-    while (isnan(decrement = newton_step(s, job, a, p->scratch, step))
-           && s->damping[job] < MOST_DAMPING)
-        s->damping[job] = more_damping(s->damping[job]);
-    if (!(decrement > c->target)) return;
-    const double promised = 0.5 * decrement, allowance = promised < FAINT_PROMISE ? c->noise : 0;
-    p->least[p->count] = height(&s->points, s->r, job) - allowance;
-    p->adequate[p->count] = ADEQUATE_GAIN * promised * place_trial(s, c, job, a, step, x);
+    for (double *damping = s->damping + job;; *damping = more_damping(*damping)) {
+        const double decrement = newton_step(s, job, a, p->scratch, step);
+        if (decrement <= c->target) return;
+        p->promised[p->count] = 0.5 * decrement * place_trial(s, c, job, a, step, x);
+        if (p->promised[p->count] <= most) break;
+        if (*damping >= MOST_DAMPING) return;
+    }
     enter(all, p, job);
 }
 
-static void settle(const hl_model *model, const search *all, const party *p, int64_t row)
+/* By the mean of the slopes of h at both ends of the step, which is exact for a quadratic. */
+static double gain_by_slopes(const hl_state *s, int64_t job, const hl_points *trial, int64_t row)
+{
+    const double *a = s->loading + job / s->n_subjects * s->k * s->r;
+    const double *g = s->points.gradient + job * s->k, *new_g = trial->gradient + row * s->k;
+    const double *u = s->points.u + job * s->r, *new_u = trial->u + row * s->r;
+    double gain = 0;
+    for (int e = 0; e < s->r; e++) {
+        double slopes = -(u[e] + new_u[e]);
+        for (int i = 0; i < s->k; i++) slopes += a[i * s->r + e] * (g[i] + new_g[i]);
+        gain += 0.5 * slopes * (new_u[e] - u[e]);
+    }
+    return gain;
+}
+
+/* Returns the most that the job's next trial may promise. */
+static double settle(const hl_model *model, const search *all, const party *p, int64_t row)
 {
     const hl_state *s = all->state;
     const int64_t job = p->job[row];
     if (all->climb->taken[job]++ == UNSCORED) {
         copy_point(model, s->r, &s->points, job, &p->trial, row);
         if (isnan(s->points.loglik[job])) s->points.loglik[job] = -INFINITY;
-        return;
+        return INFINITY;
     }
-    const double gain = height(&p->trial, s->r, row) - p->least[row];
+    const double promised = p->promised[row];
+    double gain = height(&p->trial, s->r, row) - height(&s->points, s->r, job);
+    if (promised < FAINT_PROMISE && gain > -all->climb->noise)
+        gain = gain_by_slopes(s, job, &p->trial, row);
     double *damping = s->damping + job;
-    *damping = gain > p->adequate[row] ? less_damping(*damping) : more_damping(*damping);
-    if (gain > 0) copy_point(model, s->r, &s->points, job, &p->trial, row);
+    *damping = gain > ADEQUATE_GAIN * promised ? less_damping(*damping) : more_damping(*damping);
+    if (!(gain > 0)) return RETRY_SHARE * promised;
+    copy_point(model, s->r, &s->points, job, &p->trial, row);
+    return INFINITY;
 }
 
 /* Each job that leaves the party makes room for another, so slow ones never hold up the lanes. */
@@ -129,19 +151,18 @@ static void climb_together(worker *w, const void *work, int64_t begin, int64_t e
                .subject = hl_borrow(w, room, sizeof *p.subject),
                .replica = hl_borrow(w, room, sizeof *p.replica),
                .trial = borrow_points(w, s->r, s->points, room),
-               .least = borrow_numbers(w, room),
-               .adequate = borrow_numbers(w, room),
+               .promised = borrow_numbers(w, room),
                .scratch = borrow_numbers(w, s->r * (s->r + 1))};
     for (int has_more = 1; w->outcome == HL_DONE;) {
         while (p.count < room && has_more) {
-            if (begin < end) propose(all, &p, all->climb->order[begin++]);
+            if (begin < end) propose(all, &p, all->climb->order[begin++], INFINITY);
             else has_more = hl_claim(w, &begin, &end);
         }
         const int64_t tried = p.count;
         if (!tried || !hl_score_points(w, tried, p.subject, p.replica, p.trial)) return;
-        for (int64_t row = 0; row < tried; row++) settle(&w->call.model, all, &p, row);
-        p.count = 0;
-        for (int64_t row = 0; row < tried; row++) propose(all, &p, p.job[row]);
+        p.count = 0; /* a new trial takes a row that has been settled */
+        for (int64_t row = 0; row < tried; row++)
+            propose(all, &p, p.job[row], settle(&w->call.model, all, &p, row));
     }
 }
 

@@ -69,6 +69,22 @@ def test_a_step_that_loses_is_refused_and_raises_the_damping():
     assert state.damping.item() > 0
 
 
+def test_a_retry_is_short_enough_to_differ_from_the_step_that_failed():
+    state = one_value(4.0, 5.0).evaluated()
+    find_modes(state, 0.0, 2)
+    assert 0 < state.locals[0, 0, 0] < 1.5
+
+
+def test_steps_that_overshoot_within_the_integrators_noise_do_not_cycle():
+    """At this mode the Hessian is over twice the information, so Gauss-Newton alone diverges."""
+    state = one_value(-60.0, 1.0).evaluated(rtol=0.03)
+    find_modes(state, 1e-10, 100)
+    variance = np.exp(2 * state.theta[0, 1])
+    right = optimize.brentq(lambda u: (-60 - np.exp(u)) * np.exp(u) / variance - u, -9, 0)
+    assert state.u.item() == pytest.approx(right, abs=1e-3)
+    assert state.climbed.item() < 50
+
+
 def test_damping_rises_from_nothing_and_no_further_than_its_limit():
     raised = raised_damping(np.array([[0, 0.006, 1e12, 5]]), np.array([[True, True, True, False]]))
     np.testing.assert_allclose(raised, [[0.008, 0.048, 1e12, 5]])
