@@ -20,7 +20,7 @@ class SearchTuning:
     agreeing: int = 2  # starts that reach the best optimum, after which it is trusted
     # Of the kernel, in about microseconds: for a search on a slight sign or with a trusted best,
     # for any, and for a rough fit that only starts SAEM.
-    effort: float = 1e6
+    effort: float = 2e6
     most_effort: float = 5e6
     scouting_effort: float = 8e5
     losing: float = 0.1  # a rough fit ends once its decrement is this share of what it is behind
