@@ -66,7 +66,6 @@ class NumberReader:
 
     def __init__(self, table: Table, decimal: str | None) -> None:
         self.table, self._decimal = table, decimal
-        self._file_marks: set[str] | None = None
 
     def numbers(self, column: str, rows: Array | bool = True) -> Array:
         """A column of plain numbers. Anything else on the marked rows is recorded as a fault."""
@@ -100,7 +99,8 @@ class NumberReader:
                 value, np.zeros(len(value), np.int8), infinite, np.zeros(len(value), bool)
             )
         codes, distinct = self.table.distinct(column)
-        reading = self._read_distinct(distinct)
+        key = "numbers", column, self._decimal, self.table.id_column
+        reading = self.table.once(key, lambda: self._read_distinct(distinct))
         missing = (np.nan, 0, False, False)
         return Reading(
             *(
@@ -161,17 +161,20 @@ class NumberReader:
         return next(iter(marks)) if len(marks) == 1 else None
 
     def _marks_in_file(self) -> set[str]:
-        if self._file_marks is None:
-            self._file_marks = set()
-            for position, name in enumerate(self.table.names):
-                sample = self.table.frame.iloc[:10_000, position].dropna()
-                if sample.dtype.kind == "f":
-                    if self.table.line_word == "line" and (sample % 1 != 0).any():
-                        self._file_marks.add(".")
-                elif name != self.table.id_column:
-                    texts = {cell.strip() for cell in sample.tolist() if isinstance(cell, str)}
-                    self._file_marks.update(_shown_marks(_meanings(_spelled(k)[1]) for k in texts))
-        return self._file_marks
+        return self.table.once(("marks", self.table.id_column), lambda: _marks_in(self.table))
+
+
+def _marks_in(table: Table) -> set[str]:
+    marks = set()
+    for position, name in enumerate(table.names):
+        sample = table.frame.iloc[:10_000, position].dropna()
+        if sample.dtype.kind == "f":
+            if table.line_word == "line" and (sample % 1 != 0).any():
+                marks.add(".")
+        elif name != table.id_column:
+            texts = {cell.strip() for cell in sample.tolist() if isinstance(cell, str)}
+            marks.update(_shown_marks(_meanings(_spelled(k)[1]) for k in texts))
+    return marks
 
 
 def missing_codes(values: Array) -> list[str]:

@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import lzma
+import os
 import re
 import warnings
 import zlib
@@ -16,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from hlcore._errors import DataError, listed
-from hlcore._files import read_bytes
+from hlcore._files import FilePath, read_bytes
 from hlcore.data._delimited import read_delimited
 from hlcore.data._frames import as_pandas, table_from_frame
 from hlcore.data._table import Table
@@ -91,10 +92,27 @@ _UNREADABLE = {
 }
 
 
+class KeptFile(os.PathLike[str]):
+    """A file that many models will read. It is parsed once for each way of reading it."""
+
+    def __init__(self, path: FilePath) -> None:
+        self._path, self._tables = os.fspath(path), dict[str, Table]()
+
+    def __fspath__(self) -> str:
+        return self._path
+
+    def table(self, settings: DataFormat, check_header: Callable[[list[str]], object]) -> Table:
+        if (key := repr(settings)) not in self._tables:
+            self._tables[key] = open_table(self._path, settings, check_header)
+        return self._tables[key].twin()
+
+
 def open_table(
     source: Any, settings: DataFormat, check_header: Callable[[list[str]], object] = len
 ) -> Table:
     """`check_header` may raise for a text file's header, which explains more than its rows."""
+    if isinstance(source, KeptFile):
+        return source.table(settings, check_header)
     if (frame := as_pandas(source)) is not None:
         return table_from_frame(frame)
     content = _unpacked_if_of_r(read_bytes(source, MAX_FILE_BYTES, DataError), source)

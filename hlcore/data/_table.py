@@ -1,10 +1,10 @@
 """Cells as they were found, with where each row came from, and the faults found in them."""
 
 from collections import Counter
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,8 @@ import pandas as pd
 from hlcore._arrays import Array
 from hlcore._errors import DataError, counted, listed
 from hlcore._findings import Finding, warn
+
+Result = TypeVar("Result")
 
 MAX_FAULTS_SHOWN, _CELLS_LOOKED_AT = 20, 1000
 MISSING_WORDS = ("", ".", "NA", "N/A", "n/a", "na", "NaN", "nan", "NULL", "null", "#N/A", "<NA>")
@@ -42,7 +44,7 @@ class Table:
     unevaluated: dict[str, list[int]] = field(default_factory=dict)  # formulas' rows, by column
     _faults: list[tuple[int, str]] = field(default_factory=list)
     _fault_count: int = 0
-    _distinct: dict[str, tuple[Array, list[Any]]] = field(default_factory=dict, init=False)
+    _known: dict[Hashable, Any] = field(default_factory=dict, init=False)  # of these very rows
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -55,6 +57,20 @@ class Table:
     def _positions(self) -> dict[str, int]:
         return {name: position for position, name in enumerate(self.names)}
 
+    def twin(self) -> Self:
+        """For another reading, with faults and notes of its own."""
+        twin = replace(
+            self, skipped=self.skipped.copy(), notes=list(self.notes), _faults=list(self._faults)
+        )
+        twin._known = self._known
+        return twin
+
+    def once(self, key: Hashable, work: Callable[[], Result]) -> Result:
+        """What `work` finds in the cells, which is kept for this table and its twins."""
+        if (key := (key, self.missing)) not in self._known:
+            self._known[key] = work()
+        return self._known[key]
+
     def cells(self, name: str) -> pd.Series:
         if name in self.repeated:
             raise DataError(f"There is more than one column named {name!r}. Rename or remove one.")
@@ -62,9 +78,7 @@ class Table:
 
     def distinct(self, name: str) -> tuple[Array, list[Any]]:
         """Each row's position among the column's distinct cells, or -1 where it is missing."""
-        if name not in self._distinct:
-            self._distinct[name] = self._factorised(name)
-        return self._distinct[name]
+        return self.once(("distinct", name), lambda: self._factorised(name))
 
     def _factorised(self, name: str) -> tuple[Array, list[Any]]:
         try:
@@ -80,6 +94,10 @@ class Table:
 
     def labels(self, name: str) -> tuple[Array, list[str]]:
         """Like `distinct`, for the cells as text, in order of first appearance."""
+        codes, labels = self.once(("labels", name), lambda: self._labelled(name))
+        return codes.copy(), list(labels)
+
+    def _labelled(self, name: str) -> tuple[Array, list[str]]:
         codes, cells = self.distinct(name)
         present = np.zeros(len(cells) + 1, dtype=bool)
         present[codes] = True
@@ -100,7 +118,7 @@ class Table:
         if rows.any():
             self.skip(rows, reason)
             self.frame, self.lines = self.frame[~rows], self.lines[~rows]
-            self._distinct.clear()
+            self._known = {}
 
     def skip(self, rows: Array, reason: str) -> None:
         if count := int(np.count_nonzero(rows)):

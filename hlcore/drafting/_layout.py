@@ -1,7 +1,6 @@
 """Guesses how a file is laid out: its subjects, its times and their unit."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,7 +25,8 @@ _TIME_WORDS = {"time", "date", "visit"}
 def surveyed(source: Any, draft: Draft) -> Survey:
     """Sets the keys of [data], and leaves the id and the time out of the survey's columns."""
     table = open_table(source, settings := _settings(draft))
-    _guess_missing(Survey(replace(table, missing=settings.missing), settings), draft)
+    table.missing = settings.missing
+    _guess_missing(Survey(table, settings), draft)
     table.missing = _settings(draft).missing
     if settings.columns_are is None:
         _guess_spread(Survey(table, settings), draft)

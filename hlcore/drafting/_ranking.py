@@ -9,6 +9,7 @@ from typing import NamedTuple
 from hlcore._errors import InputError
 from hlcore._files import FilePath
 from hlcore.data._read import read_data
+from hlcore.data._sources import KeptFile
 from hlcore.drafting._adapt import Adapted, adapt
 from hlcore.drafting._doses import dose_codes, has_doses
 from hlcore.drafting._draft import Draft
@@ -33,7 +34,7 @@ class Tried(NamedTuple):
 
 def ranked(path: FilePath, settings: Iterable[str], threads: int) -> list[Tried]:
     """The best comes first. One curve through the data picks the finalists; SAEM orders them."""
-    settings = list(settings)
+    settings, path = list(settings), KeptFile(path)
 
     def adapted(name: str, _: Poll) -> Adapted | InputError:
         try:

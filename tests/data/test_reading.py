@@ -2,6 +2,7 @@
 
 import io
 import zipfile
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ import hlcore
 from hlcore import DataError, HlcoreWarning, Model
 from hlcore.data._columns import filled_covariate
 from hlcore.data._rows import observed_rows
+from hlcore.data._sources import KeptFile
 
 
 def column(*cells, separator=",", name="value"):
@@ -581,3 +583,16 @@ def test_check_shows_what_was_understood_and_warns_of_units():
     ):
         assert phrase in text
     assert "Warning: rna" not in text
+
+
+def test_a_kept_file_is_parsed_once_and_no_reading_marks_another(tmp_path):
+    (path := tmp_path / "trial.csv").write_text("id,day,rna\nA,0,900\nA,1,none\nB,0,70\nB,1,5\n")
+    kept, model = KeptFile(path), hlcore.library_model("biexponential")
+    lenient = replace(model, data=replace(model.data, missing=("none",), filter="day < 9"))
+    strict = replace(model, data=replace(model.data, filter="day > 0"))
+    for _ in range(2):
+        with pytest.raises(DataError, match="have 1 bad cell"):
+            hlcore.read_data(kept, strict)
+        data = hlcore.read_data(kept, lenient)
+        assert (list(data.ids), data.n_observations) == (["A", "B"], 3)
+        path.unlink(missing_ok=True)
