@@ -13,8 +13,8 @@
 
 #define ADEQUATE_GAIN 0.25 /* of what was promised: the usual threshold of a trust region */
 #define FAINT_PROMISE 1e-3 /* below which the integrator's noise could hide the gain */
-#define RETRY_SHARE 0.5    /* of a failed step's promise: a retry with more would be much the same */
-#define UNSCORED (-1)      /* iterations, of a job whose first trial is where it stands */
+#define RETRY_SHARE 0.5 /* of a failed step's promise: a retry with more would be much the same */
+#define UNSCORED (-1)   /* iterations, of a job whose first trial is where it stands */
 
 typedef struct {
     const hl_state *state;
