@@ -63,8 +63,7 @@ class SamplerTuning:
     most_windows: int = 50  # twice what the hardest reference case takes
     peak_searches: int = 6  # one early, and one whenever exploring would end, until none finds more
     drift: float = 0.03  # log-likelihood gained in a window, below which it is quiet
-    quiet_windows: int = 2  # in a row end the exploring, as noise can hide a slow climb for one
-    long_climb: int = 4  # windows, after which it takes one more, as a long climb is a slow one
+    quiet_windows: int = 3  # in a row end the exploring, as noise can hide a slow climb for two
     gain: float = 0.6  # of a scoring step; 0.8 is unstable on the mpox lesions
     momentum: float = 0.5  # which speeds a climb along a ridge
     longest_step: float = 0.3  # on a log or logit scale
@@ -75,8 +74,10 @@ class SamplerTuning:
     least_tau: float = 0.4
     attempts: int = 2  # at exploring, where smoothing shows that it ended too soon
     smoothing: tuple[int, ...] = 24, 16, 24, 32  # iterations before each look at the noise
-    quiet: float = 0.12  # the Monte Carlo error, in standard errors, at which smoothing ends
-    doubling_effort: float = 2e6  # for each of which a costly fit settles for twice that
+    # The Monte Carlo error, in standard errors, at which smoothing ends once a fit has cost the
+    # effort below. With each such effort, what it settles for about doubles.
+    quiet: float = 0.12
+    doubling_effort: float = 2e6
     large_trial: int = 1000  # subjects, beyond which more of them make a fit no more lenient
     loglik_error: float = 0.1  # the aim of importance sampling, for up to 100 subjects
     importance_effort: float = 6e3  # for each subject, after which it ends all the same

@@ -179,11 +179,11 @@ def test_the_stated_effect_of_the_seed_is_the_real_one(monkeypatch):
     )
     monkeypatch.setattr(_maximum, "_assessed", lambda *k: stated.append(assess(*k)) or stated[-1])
     fits = [
-        hlcore.fit(model, data, "saem", seed=seed, variance="information") for seed in range(12)
+        hlcore.fit(model, data, "saem", seed=seed, variance="information") for seed in range(36)
     ]
     real = np.std([list(k.estimates.values()) for k in fits], axis=0, ddof=1)
     real /= np.mean([list(k.std_errors.values()) for k in fits], axis=0)
-    np.testing.assert_allclose(np.mean([noise for _, noise in stated], axis=0), real, rtol=0.6)
+    np.testing.assert_allclose(np.mean([noise for _, noise in stated], axis=0), real, rtol=0.5)
     monkeypatch.setattr(_maximum, "_SEED_MATTERS", 0.5 * real.max())
     assert "seed_matters" in codes(hlcore.fit(model, data, "saem", seed=1))
 

@@ -51,9 +51,9 @@ def maximise_by_saem(marginal: Marginal, rough: Optimum, run: Run) -> Optimum:
             if not run.monitor.may_continue:
                 return _evaluated(sampler, trouble=run.monitor.reason_to_stop())
             optimum, noise = _assessed(sampler, tally)
-            # The standard errors need more draws than the estimates, so only a costly fit stops at
-            # the first look. Nor is there use in going on where the aim is out of reach.
-            aim, most = tuning.quiet * (sampler.leniency - (not look)), noise.max(initial=0)
+            # The standard errors need more draws than the estimates, so only a costly fit stops
+            # early. Nor is there use in going on where the aim is out of reach.
+            aim, most = tuning.quiet * (sampler.leniency - 1), noise.max(initial=0)
             at_best = most * math.sqrt(len(tally.path) / sum(tuning.smoothing))
             if most < aim or (look and at_best > _SEED_MATTERS):
                 break

@@ -33,9 +33,7 @@ class Saem:
         sampler, velocity = self.sampler, np.zeros_like(self.sampler.psi)
         means, quiet, searches = [sampler.psi], 0, self._tuning.peak_searches
         for window in range(self._tuning.most_windows):
-            if window == 1 or quiet >= self._tuning.quiet_windows + (
-                window > self._tuning.long_climb
-            ):
+            if window == 1 or quiet >= self._tuning.quiet_windows:
                 searches -= 1
                 if searches >= 0 and sampler.cohort.seek_peaks():
                     quiet = 0
