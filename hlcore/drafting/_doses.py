@@ -38,6 +38,8 @@ def guess_routes(survey: Survey, draft: Draft, states: tuple[str, ...]) -> None:
                     "state": state,
                     "adm": code,
                 }
+        if len(dosed) == 1 and "doses" not in draft.tables:  # a lone route needs no table
+            targets = {dosed[0]: states[0]}
     where = [
         f"those with {column} {code} into {state if state in states else 'no state of this model'}"
         for code, state in targets.items()

@@ -190,3 +190,13 @@ def test_the_zeros_on_the_rows_of_doses_are_no_undetected_values(tmp_path):
     rows = hlcore.simulate(truth, hlcore.library_design(name).with_size(8), seed=1).to_frame()
     rows = rows.assign(mdv=1 * rows["value"].isna(), value=rows["value"].fillna(0))
     assert rewritten(tmp_path, rows, name=name)[0].observations["conc"].lower_limit is None
+
+
+def test_it_says_where_doses_go_whose_compartment_the_model_lacks(tmp_path, capsys):
+    rows = [f"{k},0,100,1,." for k in range(4)]
+    rows += [f"{k},{t},.,2,{10 * 0.8**t + k / 10:.3f}" for k in range(4) for t in (1, 2, 4, 8)]
+    (path := tmp_path / "bolus.csv").write_text("\n".join(["ID,TIME,AMT,CMT,DV", *sorted(rows)]))
+    model, data = drafted(tmp_path, "pk_two_compartment", path)
+    assert "those with CMT 1 into central" in capsys.readouterr().out
+    assert np.exp(model.values["CL"]) == pytest.approx(-10 * np.log(0.8), rel=0.3)
+    assert data.n_observations == 16
