@@ -75,7 +75,7 @@ def test_modes_and_their_effort_are_the_same_whichever_thread_climbs(groups):
 @pytest.mark.usefixtures("paper")
 @pytest.mark.parametrize("threads", [1, 2])
 def test_a_climb_of_many_short_rounds_can_be_interrupted(threads):
-    state, divisors = state_for_modes(1, threads), iter([1, 0])
+    state, divisors = state_for_modes(500, threads), iter([1, 0])
     state.problem.kernel.poll = lambda: 1 / next(divisors)
     with pytest.raises(ZeroDivisionError):
         find_modes(state, -1.0, 10**9)
