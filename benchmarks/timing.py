@@ -4,7 +4,7 @@ import timeit
 import pytest
 from support.shared import shared
 
-KNOWN_MISS = pytest.mark.xfail(reason="the optimizer's NumPy operations run on one thread")
+KNOWN_MISS = pytest.mark.xfail(reason="the steps in the population's values run on one thread")
 
 
 def best_of(function, rounds):
