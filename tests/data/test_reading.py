@@ -16,7 +16,7 @@ import hlcore
 from hlcore import DataError, HlcoreWarning, Model
 from hlcore.data._columns import filled_covariate
 from hlcore.data._rows import observed_rows
-from hlcore.data._sources import KeptFile
+from hlcore.data._sources import KeptFile, open_table
 
 
 def column(*cells, separator=",", name="value"):
@@ -596,3 +596,15 @@ def test_a_kept_file_is_parsed_once_and_no_reading_marks_another(tmp_path):
         data = hlcore.read_data(kept, lenient)
         assert (list(data.ids), data.n_observations) == (["A", "B"], 3)
         path.unlink(missing_ok=True)
+
+
+def test_what_twins_of_a_table_share_follows_their_own_rows_and_missing_codes(tmp_path):
+    (path := tmp_path / "trial.csv").write_text("id,day,rna\nA,0,x\nB,1,y\n")
+    kept, settings = KeptFile(path), hlcore.library_model("biexponential").data
+    whole, shorter, coded = (open_table(kept, settings) for _ in range(3))
+    assert whole.labels("rna")[1] == ["x", "y"]
+    coded.missing = ("y",)
+    assert coded.labels("rna")[1] == ["x"]
+    shorter.drop(np.array([True, False]), "unwanted")
+    assert shorter.labels("rna")[1] == ["y"]
+    assert whole.labels("rna")[1] == ["x", "y"]

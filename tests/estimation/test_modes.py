@@ -85,6 +85,18 @@ def test_steps_that_overshoot_within_the_integrators_noise_do_not_cycle():
     assert state.climbed.item() < 50
 
 
+@pytest.mark.parametrize(("overshoot", "is_adequate"), [(1.7, True), (1.8, False)])
+def test_a_faint_step_must_gain_a_quarter_of_its_promise(overshoot, is_adequate):
+    """Where the curvature is `overshoot` times Gauss-Newton's, a step gains 2 - overshoot of it."""
+    variance = np.exp(2 * one_value(1.0, 1.0).theta[0, 1])
+    mode = optimize.brentq(lambda u: 1 - u / (1 + np.exp(2 * u) / variance) - overshoot, -9, 0)
+    start = one_value(np.exp(mode) + mode * variance / np.exp(mode), 1.0)
+    state = start.evaluated(u=np.full((1, 1, 1), mode + 1e-4))
+    find_modes(state, 0.0, 1)
+    assert state.u.item() - mode == pytest.approx((1 - overshoot) * 1e-4, rel=0.01)
+    assert (state.damping.item() == 0) == is_adequate
+
+
 def test_damping_rises_from_nothing_and_no_further_than_its_limit():
     raised = raised_damping(np.array([[0, 0.006, 1e12, 5]]), np.array([[True, True, True, False]]))
     np.testing.assert_allclose(raised, [[0.008, 0.048, 1e12, 5]])
