@@ -545,15 +545,11 @@ typedef struct {
 typedef struct {
     int64_t count;
     const double *u, *gradient; /* [r] and [k] */
-    double *steadied;           /* [k]: written by hl_score_draws */
-    double *scores;             /* [p]: the same, and read by hl_inform_draws */
-    const double *curvature;    /* [k][k]: minus the log-likelihood's Hessian, or a stand-in */
-    double *information;        /* [p][p]: written by hl_inform_draws */
+    double *steadied, *scores;  /* [k] and [p], which are written */
 } hl_draws;
 
 hl_outcome hl_respond(hl_crew *crew, const hl_response *response);
 hl_outcome hl_score_draws(hl_crew *crew, const hl_response *response, const hl_draws *draws);
-hl_outcome hl_inform_draws(hl_crew *crew, const hl_response *response, const hl_draws *draws);
 
 /* In place, `count` draws of each subject go from one response's psi to another's. */
 hl_outcome hl_carry_draws(hl_crew *crew, const hl_response *from, const hl_response *to,
@@ -583,15 +579,22 @@ typedef struct {
 
 hl_outcome hl_iterate(hl_call *call, const hl_iteration *iteration);
 
-/* For each subject, total += left' right. These two have `count` rows of so many columns. */
+/* The chains' present draws, and the sums that they are added to. A draw's row is its variates, its
+ * scores, and then the lower triangle of its information: see tally.c. */
 typedef struct {
-    int64_t n_subjects;
-    int count, left_columns, right_columns;
-    const double *left, *right;
-    double *total;
-} hl_products;
+    int64_t n_chains;
+    int n_variates;                 /* r (r + 3) / 2, or 0 */
+    const double *centre;           /* [n_subjects][r]: of the variates */
+    const double *u, *gradient;     /* [jobs][r] and [jobs][k] */
+    const double *curvature;        /* [jobs][k][k]: minus the Hessian of l, or a stand-in */
+    const double *scores, *trusted; /* as in hl_iteration */
 
-hl_outcome hl_add_products(hl_crew *crew, const hl_products *products);
+    double *variates; /* [jobs][n_variates] */
+    double *sums;     /* [jobs][row] */
+    double *products; /* [n_subjects][n_variates][row]: of the variates with the rows */
+} hl_tally;
+
+hl_outcome hl_tally_draws(hl_crew *crew, const hl_response *response, const hl_tally *tally);
 
 /* Several chains of a posterior. The jobs are every chain of every subject, by subject. */
 typedef struct {

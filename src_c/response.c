@@ -1,4 +1,4 @@
-/* The complete data's score and information, where u responds to psi as the derivation in
+/* The complete data's score, where u responds to psi as the derivation in
  * estimation/sampling/_response.py says. K0 and g0 are its running means.
  *
  * A change d in psi moves u by c = S (dA' g0 - A' K0 e), where e = design dtheta + dA u, and the
@@ -82,69 +82,6 @@ void hl_score_some(worker *w, const void *work, int64_t begin, int64_t end)
     }
 }
 
-/* For one draw, with a column for each of psi. */
-typedef struct {
-    double *w, *curved; /* [k][p]: w, and the curvature times that */
-    double *c, *both;   /* [r][p]: c, and E = dA' g, the terms in which L and u both move */
-} moves;
-
-static void find_moves(const hl_response *s, int64_t i, const double *u, const double *gradient,
-                       const moves *m)
-{
-    const hl_population *all = &s->population;
-    const int k = all->k, q = all->q, r = all->r, p = all->p;
-    const double *design = all->design + (int64_t)s->subject[i] * q;
-    clear(k * p, m->w);
-    clear(r * p, m->c);
-    clear(r * p, m->both);
-    for (int j = 0; j < q; j++) m->w[all->local_of[j] * p + j] = design[j];
-    for (const hl_cell *cell = all->cells; cell < all->cells + all->n_cells; cell++) {
-        const int local = all->random_locals[cell->row], j = q + cell->entry;
-        const double *covariance = s->covariance + (i * r + cell->column) * r;
-        m->w[local * p + j] = u[cell->column];
-        m->both[cell->column * p + j] = gradient[local];
-        for (int e = 0; e < r; e++) m->c[e * p + j] += covariance[e] * s->gradient[i * k + local];
-    }
-    add_product(r, k, p, m->c, -1, s->gain + i * r * k, m->w); /* which so far holds e */
-    add_product(k, r, p, m->w, 1, s->loading, m->c);
-}
-
-/* Minus the second derivatives of the log Jacobian of the move in u. */
-static void add_jacobian(const hl_population *all, const double *gain, double *total)
-{
-    const hl_cell *end = all->cells + all->n_cells;
-    for (const hl_cell *a = all->cells; a < end; a++)
-        for (const hl_cell *b = all->cells; b < end; b++)
-            total[(all->q + a->entry) * all->p + all->q + b->entry] +=
-                gain[a->column * all->k + all->random_locals[b->row]]
-                * gain[b->column * all->k + all->random_locals[a->row]];
-}
-
-/* Minus the complete data's Hessian, less its score's square. The former is
- * w' curvature w + c'c - c'E - E'c, and then the Jacobian's part. */
-static void inform_draws(worker *w, const void *work, int64_t begin, int64_t end)
-{
-    const hl_response *s = ((const sample *)work)->response;
-    const hl_draws *d = ((const sample *)work)->draws;
-    const int k = s->population.k, r = s->population.r, p = s->population.p;
-    const moves m = {borrow_numbers(w, k * p), borrow_numbers(w, k * p), borrow_numbers(w, r * p),
-                     borrow_numbers(w, r * p)};
-    for (int64_t draw = begin * d->count; w->outcome == HL_DONE && draw < end * d->count; draw++) {
-        const int64_t i = draw / d->count;
-        double *total = d->information + draw * p * p;
-        find_moves(s, i, d->u + draw * r, d->gradient + draw * k, &m);
-        clear(k * p, m.curved);
-        add_product(k, k, p, m.curved, 1, d->curvature + draw * k * k, m.w);
-        clear(p * p, total);
-        add_crossed(p, k, p, total, 1, m.w, m.curved);
-        add_crossed(p, r, p, total, -1, m.both, m.c);
-        add_times(r * p, m.both, -1, m.c);
-        add_crossed(p, r, p, total, -1, m.c, m.both);
-        add_jacobian(&s->population, s->gain + i * r * k, total);
-        add_outer(p, p, total, -1, d->scores + draw * p, d->scores + draw * p);
-    }
-}
-
 hl_outcome hl_respond(hl_crew *crew, const hl_response *response)
 {
     return share_arithmetic(crew, hl_respond_some, response, response->n_subjects);
@@ -153,11 +90,6 @@ hl_outcome hl_respond(hl_crew *crew, const hl_response *response)
 hl_outcome hl_score_draws(hl_crew *crew, const hl_response *response, const hl_draws *draws)
 {
     return share_arithmetic(crew, hl_score_some, &(sample){response, draws}, response->n_subjects);
-}
-
-hl_outcome hl_inform_draws(hl_crew *crew, const hl_response *response, const hl_draws *draws)
-{
-    return share_arithmetic(crew, inform_draws, &(sample){response, draws}, response->n_subjects);
 }
 
 hl_outcome hl_carry_draws(hl_crew *crew, const hl_response *from, const hl_response *to,

@@ -87,7 +87,6 @@ def score_peaks(
 def linearise(
     problem: Any, variances: Any, loading: Array, information: Array, gradient: Array
 ) -> tuple[Array, Array, float]: ...
-def add_products(helpers: Crew | None, total: Array, left: Array, right: Array) -> None: ...
 def move_chains(
     call: Call,
     chains: Any,
@@ -108,8 +107,6 @@ def iterate(
 ) -> None: ...
 
 class ResponseView:
-    root: Array
-    spread: Array
     covariance: Array
     gain: Array
     def __init__(
@@ -117,8 +114,8 @@ class ResponseView:
     ) -> None: ...
     def score(self, helpers: Crew | None, u: Array, gradient: Array) -> tuple[Array, Array]: ...
     def carry(self, helpers: Crew | None, to: ResponseView, u: Array) -> Array: ...
-    def inform(
-        self, helpers: Crew | None, u: Array, gradient: Array, curvature: Array, scores: Array
+    def tally(
+        self, helpers: Crew | None, cohort: Any, curvature: Array, centre: Array, regression: Any
     ) -> Array: ...
 
 def place(guide: Any, placed: Any) -> None: ...

@@ -225,13 +225,6 @@ cdef extern from "hlcore.h" nogil:
         double *by_omega
         double revealed
 
-    ctypedef struct hl_products:
-        int64_t n_subjects
-        int count, left_columns, right_columns
-        const double *left
-        const double *right
-        double *total
-
     ctypedef struct hl_response:
         hl_population population
         int64_t n_subjects
@@ -251,8 +244,19 @@ cdef extern from "hlcore.h" nogil:
         const double *gradient
         double *steadied
         double *scores
+
+    ctypedef struct hl_tally:
+        int64_t n_chains
+        int n_variates
+        const double *centre
+        const double *u
+        const double *gradient
         const double *curvature
-        double *information
+        const double *scores
+        const double *trusted
+        double *variates
+        double *sums
+        double *products
 
     ctypedef struct hl_iteration:
         hl_population population
@@ -332,8 +336,7 @@ cdef extern from "hlcore.h" nogil:
     hl_outcome hl_move_chains(hl_call *call, const hl_chains *chains, const hl_move *move)
     hl_outcome hl_respond(hl_crew *crew, const hl_response *response)
     hl_outcome hl_score_draws(hl_crew *crew, const hl_response *response, const hl_draws *draws)
-    hl_outcome hl_inform_draws(hl_crew *crew, const hl_response *response, const hl_draws *draws)
-    hl_outcome hl_add_products(hl_crew *crew, const hl_products *products)
+    hl_outcome hl_tally_draws(hl_crew *crew, const hl_response *response, const hl_tally *tally)
     hl_outcome hl_linearised_width(hl_crew *crew, const hl_state *state, const double *shift,
                                    const hl_width *width)
     hl_outcome hl_score_peaks(hl_crew *crew, const hl_state *state, const hl_population *population,

@@ -62,7 +62,8 @@ def iterate(Call call, cohort, target, int axis, draws, slack, double learning_r
 cdef class ResponseView(Reader):
     """hl_response, with the arrays that it writes."""
     cdef c.hl_response view
-    cdef readonly object root, spread, covariance, gain
+    cdef object root, spread
+    cdef readonly object covariance, gain
 
     def __init__(self, Crew helpers, target, variances, information, gradient):
         cdef c.hl_response *view = &self.view
@@ -80,17 +81,13 @@ cdef class ResponseView(Reader):
         with nogil:
             require_memory(c.hl_respond(crew_of(helpers), view))
 
-    cdef c.hl_draws draws_of(self, Reader reader, u, gradient) except *:
+    def score(self, Crew helpers, u, gradient):
+        cdef Reader reader = Reader()
         cdef c.hl_draws draws
         draws.count = u.shape[1]
         cdef Py_ssize_t rows = self.view.n_subjects * draws.count
         draws.u = reader.read(u, rows * self.view.population.r)
         draws.gradient = reader.read(gradient, rows * self.view.population.k)
-        return draws
-
-    def score(self, Crew helpers, u, gradient):
-        cdef Reader reader = Reader()
-        cdef c.hl_draws draws = self.draws_of(reader, u, gradient)
         steadied = np.empty(gradient.shape)
         scores = np.empty((self.view.n_subjects, draws.count, self.view.population.p))
         draws.steadied, draws.scores = doubles(steadied), doubles(scores)
@@ -107,28 +104,24 @@ cdef class ResponseView(Reader):
             require_memory(c.hl_carry_draws(crew_of(helpers), &self.view, &to.view, count, memory))
         return carried
 
-    def inform(self, Crew helpers, u, gradient, curvature, scores):
+    def tally(self, Crew helpers, cohort, curvature, centre, regression):
+        """Adds the draws of the cohort's chains to the regression, and returns their variates."""
         cdef Reader reader = Reader()
-        cdef c.hl_draws draws = self.draws_of(reader, u, gradient)
-        cdef Py_ssize_t n = self.view.n_subjects, p = self.view.population.p
-        draws.curvature = reader.read(curvature, gradient.size * self.view.population.k)
-        draws.scores = reader.read(scores, n * draws.count * p)
-        information = np.empty((n, draws.count, p, p))
-        draws.information = doubles(information)
+        cdef c.hl_population *all = &self.view.population
+        cdef c.hl_tally t
+        t.n_chains, t.n_variates = regression.sums.shape[1], regression.products.shape[1]
+        cdef Py_ssize_t n = self.view.n_subjects, jobs = n * t.n_chains
+        t.centre, t.u = reader.read(centre, n * all.r), reader.read(cohort.chains.u, jobs * all.r)
+        t.gradient = reader.read(cohort.chains.gradient, jobs * all.k)
+        t.curvature = reader.read(curvature, jobs * all.k * all.k)
+        t.scores = reader.read(cohort.scores, jobs * all.p)
+        t.trusted = reader.read(cohort.trusted, jobs)
+        variates = np.empty((n, t.n_chains, t.n_variates))
+        t.variates = doubles(variates)
+        t.sums, t.products = doubles(regression.sums), doubles(regression.products)
         with nogil:
-            require_memory(c.hl_inform_draws(crew_of(helpers), &self.view, &draws))
-        return information
-
-
-def add_products(Crew helpers, total, left, right):
-    cdef Reader reader = Reader()
-    cdef c.hl_products p
-    p.n_subjects, p.left_columns, p.right_columns = total.shape
-    p.count, p.total = left.shape[1], doubles(total)
-    p.left = reader.read(left, p.n_subjects * p.count * p.left_columns)
-    p.right = reader.read(right, p.n_subjects * p.count * p.right_columns)
-    with nogil:
-        require_memory(c.hl_add_products(crew_of(helpers), &p))
+            require_memory(c.hl_tally_draws(crew_of(helpers), &self.view, &t))
+        return variates
 
 
 cdef c.hl_transport transport_of(guide, placed) except *:

@@ -13,7 +13,8 @@ from hlcore._arrays import Array, covariance_root, transposed
 from hlcore.estimation._curvature import Basis, Curvature, invert
 from hlcore.estimation.marginal._likelihood import Marginal
 from hlcore.estimation.sampling._cohort import Cohort
-from hlcore.estimation.sampling._controls import Regression, control_variates
+from hlcore.estimation.sampling._controls import Regression
+from hlcore.kernel._threads import crew_at_hand
 
 # A Hessian costs several iterations, so one in so many takes them, of some of the chains.
 _BATCH = 4
@@ -38,13 +39,13 @@ class Tally:
     slowly they mix."""
 
     def __init__(self, cohort: Cohort) -> None:
-        self._cohort, self._centre = cohort, cohort.chains.u.mean(axis=1, keepdims=True)
+        self._cohort, self._centre = cohort, cohort.chains.u.mean(axis=1)
         problem = cohort.chains.target.problem  # where the likelihood jumps, their mean is not 0
         self._has_variates = problem.r <= _MOST_EFFECTS and not problem.jumps
         self._response = cohort.response(cohort.chains.target)
-        (n, chains, p), variates = cohort.scores.shape, self._variates().shape[2]
-        self._of_scores = Regression(n, chains, p, variates)
-        self._uncentred = Regression(n, chains, p * p, variates)
+        n, chains, p = cohort.scores.shape
+        variates = self._has_variates * problem.r * (problem.r + 3) // 2
+        self._regression = Regression(n, chains, p + p * (p + 1) // 2, variates)
         self._slopes: Array | None = None
         self.path: list[Array] = []
         self._draws: list[Array] = []
@@ -55,15 +56,13 @@ class Tally:
         cohort, chains = self._cohort, self._cohort.chains
         if self._response.target is not chains.target:
             self._response = cohort.response(chains.target)
-        scores, variates = cohort.scores, self._variates()
-        uncentred = self._response.information_less_score_squared(
-            chains.u, chains.gradient, self._curvature(), scores
-        )
-        self._uncentred.add(uncentred.reshape(*scores.shape[:2], -1), variates)
+        scores, count = cohort.scores, len(self.path)
         # Slopes from these very draws would bias each subject a little, and a score adds that up.
-        if len(self.path) >= _SLOPES_FROM and not len(self.path) % _BATCH:
-            self._slopes = self._of_scores.slopes()
-        self._of_scores.add(scores, variates)
+        if self._has_variates and count >= _SLOPES_FROM and not count % _BATCH:
+            self._slopes = self._regression.slopes(count, slice(scores.shape[2]))
+        variates = self._response.view.tally(
+            crew_at_hand(), cohort, self._curvature(), self._centre, self._regression
+        )
         if self._slopes is not None:
             scores = scores - variates @ self._slopes
         self._scores = self._scores + scores
@@ -89,17 +88,12 @@ class Tally:
         # A chain's score times the others', so that the product has no part of their noise.
         others = (scores.sum(axis=1, keepdims=True) - scores) / (scores.shape[1] - 1)
         crossed = scores[..., None] * others[..., None, :]
-        uncentred = self._uncentred.means().reshape(crossed.shape)
+        # Minus the complete data's Hessian, less its score's square.
+        p, uncentred = scores.shape[2], np.empty(crossed.shape)
+        lower = self._regression.means(len(self.path), slice(p, None))
+        rows, columns = np.tril_indices(p)
+        uncentred[..., rows, columns] = uncentred[..., columns, rows] = lower
         return uncentred + 0.5 * (crossed + transposed(crossed))
-
-    def _variates(self) -> Array:
-        chains, spread = self._cohort.chains, self._response.spread
-        if not self._has_variates:
-            return chains.u[..., :0]
-        # In units of the subject's own spread, where they are about uncorrelated.
-        centred = (chains.u - self._centre) @ self._response.root
-        slope = (chains.gradient @ chains.target.loading - chains.u) @ spread
-        return control_variates(centred, slope) * self._cohort.trusted[..., None]
 
     def _curvature(self) -> Array:
         """The information. What a Hessian adds to it counts for all that were passed over too."""

@@ -11,7 +11,7 @@ A = Z L and S = (I + A' K° A)^-1, a change d in theta and L moves
     u by c = S (dA' g° - A' K° e),   where e = design dtheta + dA u,   and x by w = e + A c.
 
 The complete data's score along d is g'w - u'c + div c. It has no variance in a linear model.
-src_c/response.c works it out, with its Hessian.
+src_c/response.c works it out, and src_c/tally.c its Hessian.
 """
 
 from typing import NamedTuple
@@ -59,23 +59,16 @@ class Response:
         """Takes K° [subjects, k, k] and g° [subjects, k]."""
         self.target, self.variances, self.gradient = target, variances, gradient
         self.information = with_jumps_held(target.problem, information)
-        self._view = ResponseView(crew_at_hand(), target, variances, self.information, gradient)
-        self.root, self.spread = self._view.root, self._view.spread
-        self.covariance, self.gain = self._view.covariance, self._view.gain  # S, and S A' K°
+        self.view = ResponseView(crew_at_hand(), target, variances, self.information, gradient)
+        self.covariance, self.gain = self.view.covariance, self.view.gain  # S, and S A' K°
 
     def at(self, theta: Array, factor: Array) -> "Response":
         target = Target(self.target.problem, self.target.subjects, theta, factor)
         return Response(target, self.variances, self.information, self.gradient)
 
     def scored(self, u: Array, gradient: Array) -> Scored:
-        return Scored(*self._view.score(crew_at_hand(), u, gradient))
+        return Scored(*self.view.score(crew_at_hand(), u, gradient))
 
     def carried(self, u: Array, new: "Response") -> Array:
         """u at the population values of `new`, which shares K° and g°."""
-        return self._view.carry(crew_at_hand(), new._view, u)
-
-    def information_less_score_squared(
-        self, u: Array, gradient: Array, curvature: Array, scores: Array
-    ) -> Array:
-        """[subjects, draws, p, p]: minus the complete data's Hessian, less its score's square."""
-        return self._view.inform(crew_at_hand(), u, gradient, curvature, scores)
+        return self.view.carry(crew_at_hand(), new.view, u)
