@@ -2,6 +2,7 @@
 
 import json
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from support.models import PAPER_TRUTH
 from support.shared import case, shared
 from support.trials import paper_trial
 from test_scale import speed_up, two_cores
-from timing import KNOWN_MISS, best_in_turns, in_passes
+from timing import best_in_turns, in_passes
 
 import hlcore
 
@@ -59,13 +60,18 @@ def test_two_threads_on_saem(target):
 
 
 @two_cores
-@KNOWN_MISS
 def test_two_threads_on_a_small_saem_fit(target):
+    """The seed sets how long each phase lasts, and on a shared host both cores are seldom free."""
     folder = shared("published/sars_cov_2_onset")
     model = hlcore.read_model(folder / "model.toml")
     data = hlcore.read_data(shared("files/ke2022_sarscov2.xlsx"), model)
-    ratio = speed_up(lambda threads: hlcore.fit(model, data, "saem", seed=1, threads=threads), 3)
-    target("two threads over one, saem on 60 subjects", ratio, at_least=1.7)
+    fits = [
+        partial(hlcore.fit, model, data, "saem", seed=seed, threads=threads)
+        for seed in (1, 2, 3)
+        for threads in (1, 2)
+    ]
+    on_one, on_two = np.reshape(best_in_turns(fits, 12), (-1, 2)).sum(axis=0)
+    target("two threads over one, saem on 60 subjects", on_one / on_two, at_least=1.7)
 
 
 def test_the_check_on_the_penalty(target, monkeypatch):
