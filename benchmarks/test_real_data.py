@@ -10,7 +10,7 @@ from support.models import PAPER_TRUTH
 from support.shared import case, shared
 from support.trials import paper_trial
 from test_scale import speed_up, two_cores
-from timing import best_in_turns, in_passes
+from timing import KNOWN_MISS, best_in_turns, in_passes
 
 import hlcore
 
@@ -60,6 +60,7 @@ def test_two_threads_on_saem(target):
 
 
 @two_cores
+@KNOWN_MISS
 def test_two_threads_on_a_small_saem_fit(target):
     """The seed sets how long each phase lasts, and on a shared host both cores are seldom free."""
     folder = shared("published/sars_cov_2_onset")
