@@ -15,6 +15,7 @@ from hlcore import Dose, Model
 from hlcore.estimation._modes import misfit_z, remote_modes, restarted
 from hlcore.estimation._problem import Problem
 from hlcore.estimation.sampling import _estimator, _maximum
+from hlcore.estimation.sampling._importance import integrate
 from hlcore.results._fit import objective_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::hlcore.HlcoreWarning")
@@ -186,6 +187,26 @@ def test_the_stated_effect_of_the_seed_is_the_real_one(monkeypatch):
     np.testing.assert_allclose(np.mean([noise for _, noise in stated], axis=0), real, rtol=0.5)
     monkeypatch.setattr(_maximum, "_SEED_MATTERS", 0.5 * real.max())
     assert "seed_matters" in codes(hlcore.fit(model, data, "saem", seed=1))
+
+
+@pytest.mark.parametrize(("unsure", "stated"), [(0, None), (1, None), (16, 0.8), (49, 1.4)])
+def test_subjects_whose_chains_may_have_missed_a_peak_count_in_the_seeds_effect(
+    unsure, stated, monkeypatch
+):
+    def with_some_poor(*arguments):
+        integrals = integrate(*arguments)
+        integrals.effective_samples[:unsure] = 3.0
+        return integrals
+
+    monkeypatch.setattr(_maximum, "integrate", with_some_poor)
+    model = written(None, "a + 0 * t", {"a": {"value": 1.0, "tau": 0.5}}, sigma=0.1)
+    data = hlcore.simulate(model, one_arm(100, [0, 1, 2]), seed=1)
+    fit = hlcore.fit(model, data, "saem", seed=1)
+    found = [k for k in fit.cautions if k.code == "seed_matters"]
+    assert len(found) == (stated is not None)
+    for caution in found:
+        assert set(caution.estimates) == set(fit.estimates)
+        assert f"by {stated} standard errors" in caution.statement
 
 
 def test_the_default_search_ends_at_its_first_costly_start(monkeypatch):

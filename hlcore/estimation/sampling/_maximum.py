@@ -72,7 +72,15 @@ def maximise_by_saem(marginal: Marginal, rough: Optimum, run: Run) -> Optimum:
         replace(optimum, values=values, derivatives=derivatives), sampler, draws
     )
     run.monitor.record("importance", optimum.loglik, dict(optimum.estimates).copy)
-    optimum = with_boundaries(optimum, marginal, sampler.psi)
+    return _with_seed_caution(with_boundaries(optimum, marginal, sampler.psi), noise)
+
+
+def _with_seed_caution(optimum: Optimum, noise: Array) -> Optimum:
+    """Chains that all miss the same peak agree, so `noise` leaves that out, but the subject's
+    effective sample is then small. Its score is taken to be off by as much as a typical subject's
+    is, and each of those has 1 / n of the information."""
+    unsure = sum(len(k.subjects) for k in optimum.cautions if k.code == "few_effective_samples")
+    noise = np.sqrt(noise**2 + unsure / len(optimum.position.random_effects))
     is_noisy = (noise > _SEED_MATTERS) & ~np.isin(optimum.names, optimum.at_boundary)
     if not is_noisy.any():
         return optimum
