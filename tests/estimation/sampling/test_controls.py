@@ -76,6 +76,17 @@ def test_the_mean_of_skewed_draws_is_kept_with_a_fraction_of_the_noise():
     assert means.std() < 0.25 * u.mean(axis=(0, 2)).std()
 
 
+def test_the_slopes_are_a_ridge_regressions_with_an_intercept():
+    """Chains that mix slowly leave the variates' means far from 0."""
+    rows = np.random.default_rng(1).normal(2.0, 1.0, (10, 4, 5))  # three variates and two values
+    regression, flat = Regression(1, 4, 2, 3), rows.reshape(40, 5)
+    regression.sums[0], regression.products[0] = rows.sum(axis=0), flat[:, :3].T @ flat
+    covariance = np.cov(flat.T)
+    ridged = covariance[:3, :3] * (1 + 3 / 40 * np.eye(3))
+    expected = np.linalg.solve(ridged, covariance[:3, 3:])
+    np.testing.assert_allclose(regression.slopes(10, slice(2))[0], expected, atol=1e-6)
+
+
 def test_a_linear_models_standard_errors_hardly_depend_on_the_seed():
     """But for sigma's, in whose information the draws enter by their fourth powers."""
     exact = hlcore.fit(LINE, LINE_DATA, "laplace", variance="information").std_errors
