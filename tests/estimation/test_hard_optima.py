@@ -189,16 +189,24 @@ def test_the_stated_effect_of_the_seed_is_the_real_one(monkeypatch):
     assert "seed_matters" in codes(hlcore.fit(model, data, "saem", seed=1))
 
 
-@pytest.mark.parametrize(("unsure", "stated"), [(0, None), (1, None), (16, 0.8), (49, 1.4)])
+@pytest.mark.parametrize(
+    ("unsure", "least_noise", "stated"),
+    [(0, 0, None), (1, 0, None), (16, 0, 0.8), (49, 0, 1.4), (0, 0.3, 0.6), (16, 0.3, 1.0)],
+)
 def test_subjects_whose_chains_may_have_missed_a_peak_count_in_the_seeds_effect(
-    unsure, stated, monkeypatch
+    unsure, least_noise, stated, monkeypatch
 ):
     def with_some_poor(*arguments):
         integrals = integrate(*arguments)
         integrals.effective_samples[:unsure] = 3.0
         return integrals
 
+    def with_noisy_chains(*arguments, assess=_maximum._assessed):
+        optimum, noise = assess(*arguments)
+        return optimum, np.maximum(noise, least_noise)
+
     monkeypatch.setattr(_maximum, "integrate", with_some_poor)
+    monkeypatch.setattr(_maximum, "_assessed", with_noisy_chains)
     model = written(None, "a + 0 * t", {"a": {"value": 1.0, "tau": 0.5}}, sigma=0.1)
     data = hlcore.simulate(model, one_arm(100, [0, 1, 2]), seed=1)
     fit = hlcore.fit(model, data, "saem", seed=1)
